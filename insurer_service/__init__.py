@@ -1,0 +1,1 @@
+"""The insurer's service. Internal: the public API is `fairpremium`."""

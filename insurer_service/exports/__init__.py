@@ -1,0 +1,1 @@
+"""Ratings in the formats that rating engines load."""

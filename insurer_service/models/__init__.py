@@ -1,0 +1,1 @@
+"""Models: from a request, through the TTP, to a stored rating."""

@@ -1,0 +1,1 @@
+"""Uploaded policies, and the columns a spec takes from them."""

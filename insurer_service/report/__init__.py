@@ -1,0 +1,1 @@
+"""The evidence report: figures first, then their HTML."""

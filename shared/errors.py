@@ -1,0 +1,74 @@
+"""Every error that a caller is meant to read. Anything else is a fault and is never shown."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from itertools import islice
+
+
+class ProblemError(Exception):
+    """Its message becomes the `detail` of an RFC 9457 problem document."""
+
+    status = 500
+
+
+class InputError(ProblemError):
+    status = 422
+
+
+class UnauthorizedError(ProblemError):
+    status = 401
+
+
+class ForbiddenError(ProblemError):
+    status = 403
+
+
+class NotFoundError(ProblemError):
+    status = 404
+
+
+class ConflictError(ProblemError):
+    status = 409
+
+
+class TooLargeError(ProblemError):
+    status = 413
+
+
+class TooManyError(ProblemError):
+    status = 429
+
+
+class UnavailableError(ProblemError):
+    status = 503
+
+
+class RefusedFitError(InputError):
+    """A guard or an estimator declined. `columns` index the design, whose names only the insurer has."""
+
+    def __init__(self, message: str, columns: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.columns = [int(column) for column in columns]
+
+
+def listing(items: Iterable[object], total: int | None = None, most: int = 5) -> str:
+    """The first few items, and a count of the rest."""
+    if total is None:
+        items = list(items)
+        total = len(items)
+    shown = ", ".join(str(item) for item in islice(items, most))
+    return shown if total <= most else f"{shown} and {total - most:,} more"
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: in quotes, on one line, and short."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    choices = list(known)
+    nearest = get_close_matches(name[:100], choices, n=1, cutoff=0.6)
+    if nearest:
+        return f"did you mean {quoted(nearest[0])}?"
+    return f"choose from {listing(map(quoted, choices), len(choices), most=15)}"

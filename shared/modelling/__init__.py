@@ -1,0 +1,1 @@
+"""Designs, loss families, solvers and tariffs, as functions over arrays."""

@@ -1,0 +1,97 @@
+"""X̃: standardised numbers, and categorical factors as codes."""
+
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from shared import limits
+from shared.records import Codes, Flags, Floats, Indices, Record
+
+
+class Design(Record):
+    """One array row per factor. Coefficients run: intercept, numbers, then every level of each factor."""
+
+    numbers: Floats
+    codes: Codes
+    sizes: list[int]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.numbers.ndim != 2 or self.codes.shape != (len(self.sizes), self.numbers.shape[1]):
+            raise ValueError("numbers and codes disagree in shape")
+        if not all(1 <= size <= limits.LEVELS_PER_FACTOR for size in self.sizes):
+            raise ValueError("a factor has too few or too many levels")
+        return self
+
+    @property
+    def rows(self) -> int:
+        return int(self.numbers.shape[1])
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.numbers) + sum(self.sizes)
+
+    @property
+    def number_columns(self) -> Indices:
+        return np.arange(1, 1 + len(self.numbers))
+
+    @property
+    def level_columns(self) -> list[Indices]:
+        starts = accumulate(self.sizes, initial=1 + len(self.numbers))
+        return [np.arange(start, end) for start, end in pairwise(starts)]
+
+    def is_sound(self) -> bool:
+        """Whether the values are in range, which a receiver checks once."""
+        in_range = (self.codes >= 0).all() and (self.codes < np.array(self.sizes)[:, None]).all()
+        return bool(in_range and (np.abs(self.numbers) < 1e6).all())
+
+    def take(self, rows: Indices | Flags | slice) -> "Design":
+        if isinstance(rows, slice):
+            return Design(numbers=self.numbers[:, rows], codes=self.codes[:, rows], sizes=self.sizes)
+        index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows
+        return Design(numbers=self.numbers.take(index, 1), codes=self.codes.take(index, 1), sizes=self.sizes)
+
+    def scores(self, coefficients: Floats) -> Floats:
+        """(m, width) to (m, rows). The terms are added in one order, so a row's score ignores its batch."""
+        total = np.repeat(coefficients[:, :1], self.rows, axis=1)
+        start = 1
+        for values in self.numbers:
+            total += coefficients[:, start, None] * values
+            start += 1
+        for codes, size in zip(self.codes, self.sizes, strict=True):
+            total += coefficients[:, start : start + size].take(codes, axis=1)
+            start += size
+        return total
+
+    def column_totals(self, values: Floats) -> Floats:
+        """Xᵀ · values."""
+        levels = [np.bincount(codes, values, size) for codes, size in zip(self.codes, self.sizes, strict=True)]
+        return np.concatenate([[values.sum()], self.numbers @ values, *levels])
+
+
+def distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """The first row of each distinct key, and each row's position among those."""
+    order = np.argsort(keys)
+    in_order = keys[order]
+    opens = np.concatenate([[True], in_order[1:] != in_order[:-1]])
+    position = np.empty(len(keys), np.intp)
+    position[order] = np.cumsum(opens) - 1
+    return np.minimum.reduceat(order, np.flatnonzero(opens)), position
+
+
+def distinct_rows(design: Design) -> tuple[Design, Indices]:
+    """The distinct rows, and each row's position among them."""
+    key = np.zeros(design.rows, np.uint64)
+    for column in (*design.codes, *np.ascontiguousarray(design.numbers).view(np.uint64)):
+        key ^= column.astype(np.uint64)
+        key *= np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    first, position = distinct(key)
+    cells = design.take(first)
+    pairs = zip((*cells.codes, *cells.numbers), (*design.codes, *design.numbers), strict=True)
+    if all(np.array_equal(merged.take(position), original) for merged, original in pairs):
+        return cells, position
+    # Two different rows hashed alike. Merging is only a shortcut, so go without.
+    return design, np.arange(design.rows)

@@ -1,0 +1,52 @@
+"""Fitted functions of a design, evaluated with numpy alone so that quotes never need torch."""
+
+from typing import Literal
+
+import numpy as np
+
+from shared.modelling.design import Design
+from shared.modelling.families import Link, inverse_link
+from shared.records import Floats, Record
+
+_CHUNK_ROWS = 20_000
+
+
+class Network(Record):
+    """Each layer is (outputs, 1 + inputs), bias first. The first reads the design; alone, it is a GLM."""
+
+    layers: list[Floats]
+    activation: Literal["relu", "tanh"] = "relu"
+
+    def scores(self, design: Design) -> Floats:
+        if design.rows > _CHUNK_ROWS:
+            chunks = (slice(start, start + _CHUNK_ROWS) for start in range(0, design.rows, _CHUNK_ROWS))
+            return np.hstack([self.scores(design.take(rows)) for rows in chunks])
+        values = design.scores(self.layers[0])
+        for layer in self.layers[1:]:
+            active = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
+            values = layer[:, 1:] @ active + layer[:, :1]
+        return values
+
+
+class Heads(Record):
+    """μ(x̃, d) for every level d: the average of the members, on the price scale."""
+
+    link: Link
+    members: list[Network]
+
+    @classmethod
+    def linear(cls, link: Link, coefficients: Floats) -> "Heads":
+        return cls(link=link, members=[Network(layers=[coefficients])])
+
+    @property
+    def coefficients(self) -> Floats | None:
+        """(levels, width) if the heads are linear."""
+        first = self.members[0].layers
+        return first[0] if len(self.members) == len(first) == 1 else None
+
+    def prices(self, design: Design) -> Floats:
+        with np.errstate(over="ignore"):
+            total = inverse_link(self.link, self.members[0].scores(design))
+            for member in self.members[1:]:
+                total += inverse_link(self.link, member.scores(design))
+        return total / len(self.members)

@@ -1,0 +1,123 @@
+"""Quasi-likelihood for the mean v · Σ_d r_d μ(x̃, d), with the heads pooled toward each other.
+
+With the posterior r this is the posterior-mean estimator. With one head and r = 1 it is a plain
+penalised GLM, which is how the insurer fits the unaware price.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.modelling.blocks import Backend, Block, Terms, on_threads, split
+from shared.modelling.design import Design, distinct_rows
+from shared.modelling.families import Family
+from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
+from shared.records import Flags, Floats, Indices
+
+# Strengths are 1 / prior variance on the link scale.
+_NEGLIGIBLE = 0.01
+_WEAK = 1.0
+_CREDIBILITY_START = 1 / 0.2**2
+_POOLING_START = 1 / 0.05**2
+_TIED = 1e7
+_FEW_CLAIMS = 10
+MANY_LEVELS = 25
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Merged rows. `sums` holds Σy, Σv, Σy², Σyv and Σv²: enough for the loss and the dispersion."""
+
+    design: Design
+    sums: Floats
+
+    @classmethod
+    def of(cls, design: Design, cell: Indices, y: Floats, v: Floats) -> "Cells":
+        return cls(design, np.array([np.bincount(cell, x, design.rows) for x in (y, v, y * y, y * v, v * v)]))
+
+
+def _terms(block: Block, family: Family, coefficients: Floats) -> Terms:
+    posterior, (y, v, yy, yv, vv) = block.data
+    # A trial step may overflow; the line search rejects its loss.
+    with np.errstate(all="ignore"):
+        heads = family.mean(block.matrix.times(coefficients))
+        mean = np.einsum("kn,kn->n", posterior, heads)
+        variance = family.variance(mean)
+        sensitivity = posterior * family.slope(heads)
+        weighted = sensitivity / variance
+        return (
+            family.loss(y, v, mean).sum(),
+            block.matrix.totals(weighted * (v * mean - y)),
+            block.matrix.joint_gram((weighted * v)[None], sensitivity[None]),
+            ((yy - (2 * yv - vv * mean) * mean) / variance).sum(),
+        )
+
+
+def sparse_levels(design: Design, family: Family, y: Floats, v: Floats) -> Flags:
+    """Marks the columns of levels with so few claims (or non-claims) that a plain fit could run off."""
+    if family.name in ("gaussian", "gamma"):
+        return np.zeros(design.width, bool)
+    events = design.column_totals((y > 0).astype(float))
+    if family.name == "bernoulli":
+        events = np.minimum(events, design.column_totals(v - y))
+    return events < _FEW_CLAIMS
+
+
+def _ridges(
+    design: Design, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None
+) -> list[Ridge]:
+    average = np.full((heads, heads), 1 / heads**2)
+    deviation = np.eye(heads) - 1 / heads
+    ridges = [Ridge(average, design.number_columns, _WEAK / unit)]
+    for columns in design.level_columns:
+        if len(columns) > MANY_LEVELS:
+            ridges.append(Ridge(average, columns, _CREDIBILITY_START / unit, learned=True))
+        else:
+            ridges.append(Ridge(average, columns[sparse[columns]], _WEAK / unit))
+            ridges.append(Ridge(average, columns[~sparse[columns]], _NEGLIGIBLE / unit))
+    if heads > 1:
+        # Pooling the intercepts harder would pull the fair price back to the unaware one.
+        ridges.append(Ridge(deviation, np.arange(1), _WEAK / unit))
+        strength = _POOLING_START if pooling is None else max(pooling, _NEGLIGIBLE)
+        for columns in (design.number_columns, *design.level_columns):
+            ridges.append(Ridge(deviation, columns[~tied[columns]], strength / unit, learned=pooling is None))
+            ridges.append(Ridge(deviation, columns[tied[columns]], _TIED / unit))
+    return [ridge for ridge in ridges if len(ridge.columns)]
+
+
+def fit_mixture(
+    cells: Cells,
+    posterior: Floats,
+    family: Family,
+    sparse: Flags,
+    *,
+    tied: Flags | None = None,
+    pooling: float | None = None,
+    backend: Backend = on_threads,
+) -> Optimum:
+    """`tied` marks columns on which the heads may not differ. `pooling` fixes the learned ridge."""
+    y, v, yy, yv, vv = cells.sums.sum(axis=1)
+    rate = y / v
+    spread = (yy - 2 * rate * yv + rate**2 * vv) / v
+    # An exact fit must not drive the dispersion to zero.
+    floor = 1e-6 * spread / float(family.variance(np.array(rate)))
+    summation = backend(split(cells.design, posterior, cells.sums))
+
+    def evaluate(coefficients: Floats) -> Evaluation:
+        loss, gradient, information, pearson = summation(_terms, family, coefficients)
+        return Evaluation(loss, gradient, information, max(pearson / v, floor))
+
+    start = np.zeros((len(posterior), cells.design.width))
+    start[:, 0] = family.score(rate)
+    # Gaussian coefficients are in the response's units, so their priors must be too.
+    unit = spread * v / vv + rate**2 if family.link == "identity" else 1.0
+    if tied is None:
+        tied = np.zeros(cells.design.width, bool)
+    return minimise(evaluate, start, _ridges(cells.design, len(posterior), unit, sparse, tied, pooling))
+
+
+def fit_single(design: Design, y: Floats, v: Floats, family: Family) -> Floats:
+    """One penalised GLM, as coefficients of shape (1, width)."""
+    merged, cell = distinct_rows(design)
+    cells = Cells.of(merged, cell, y, v)
+    return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse_levels(design, family, y, v)).coefficients

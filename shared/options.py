@@ -1,0 +1,83 @@
+"""The parts of a spec that both parties read."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from shared.errors import quoted, suggestion
+
+FamilyName = Literal["poisson", "gamma", "tweedie", "gaussian", "bernoulli"]
+Estimator = Literal["posterior-mean", "corrected-risk"]
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+ColumnName = Annotated[str, Field(min_length=1, max_length=500, pattern=r"^[^\x00]*$")]
+Widths = Annotated[list[Annotated[int, Field(ge=1, le=128)]], Field(min_length=1, max_length=5)]
+
+
+class Options(BaseModel):
+    """Settings that a person types: an unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            for key in given:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {quoted(key)}; {suggestion(str(key), cls.model_fields)}")
+        return given
+
+
+class FitOptions(Options):
+    estimator: Estimator = "posterior-mean"
+    heads: Literal["linear", "multi-output", "multi-task"] = "linear"
+    penalty: float | None = Field(None, ge=0, le=1e9, description="Ridge on the differences between heads.")
+    noise_estimator: Literal["likelihood", "anchor"] = "likelihood"
+    anchor_groups: int = Field(4, ge=1, le=50)
+    noise_margin: float = Field(0, ge=0, le=0.5)
+    hidden: Widths = [20, 15, 10]
+    networks: int = Field(10, ge=1, le=20, description="Neural fits to average.")
+    unaware_target: Literal["response", "unaware-price"] = "response"
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        if self.heads != "linear" and self.estimator == "corrected-risk":
+            raise ValueError(
+                "neural heads need the posterior-mean estimator: a network drives the corrected risk "
+                "to minus infinity"
+            )
+        return self
+
+
+class Pricing(Options):
+    distribution: Literal["empirical", "unbiased"] | dict[str, float] = "empirical"
+    balance: Literal["none", "uniform", "proportional"] = "none"
+
+    @model_validator(mode="after")
+    def _shares(self) -> Self:
+        if isinstance(self.distribution, dict):
+            shares = self.distribution.values()
+            if any(share < 0 for share in shares) or abs(sum(shares) - 1) > 1e-6:
+                raise ValueError("the distribution's shares must be 0 or more and add up to 1")
+        return self
+
+
+class ParityOptions(Options):
+    objective: Literal["demographic-parity", "equalized-odds"] = "demographic-parity"
+    penalty: Literal["correlation", "adversary", "hgr"] = "hgr"
+    strength: float = Field(10, ge=0, le=1000, description="λ, the weight of the penalty.")
+    structure: Literal["joint", "two-step"] = "joint"
+    curve: list[Annotated[float, Field(ge=0, le=1000)]] | None = Field(None, max_length=8)
+
+
+def describe(errors: Iterable[Mapping[str, Any]]) -> str:
+    """Pydantic's errors as one line, without the offending input: it may be personal."""
+    lines = []
+    for error in list(errors)[:5]:
+        # Pydantic adds the branch of a union to the path, which means nothing to the reader.
+        path = [str(part) for part in error["loc"] if "[" not in str(part) and part not in ("body", "float")]
+        message = str(error["msg"]).removeprefix("Value error, ")
+        lines.append(f"{'.'.join(path)[:200]}: {message}" if path else message)
+    return "; ".join(dict.fromkeys(lines))

@@ -1,0 +1,64 @@
+"""Typed records that hold arrays, and their one binary form: JSON and tensors in a safetensors file."""
+
+import json
+from typing import Annotated, Any, Self
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
+from safetensors import SafetensorError
+
+from shared.errors import InputError
+
+_FORMAT = 1
+_DOCUMENT = "document"
+
+
+def _detach(array: NDArray[Any], info: SerializationInfo) -> str:
+    tensors = info.context
+    assert tensors is not None, "records with arrays are written by Record.pack"
+    name = str(len(tensors))
+    tensors[name] = np.ascontiguousarray(array)
+    return name
+
+
+def _attach(dtype: type[np.generic]) -> PlainValidator:
+    def validate(value: object, info: ValidationInfo) -> NDArray[Any]:
+        if info.context is None:
+            return np.asarray(value, dtype=dtype)
+        array = info.context.get(value) if isinstance(value, str) else None
+        if not isinstance(array, np.ndarray) or array.dtype != dtype:
+            raise ValueError(f"expected an array of {np.dtype(dtype).name}")
+        return array
+
+    return PlainValidator(validate)
+
+
+Floats = Annotated[NDArray[np.floating[Any]], _attach(np.float64), PlainSerializer(_detach)]
+Codes = Annotated[NDArray[np.integer[Any]], _attach(np.int16), PlainSerializer(_detach)]
+Octets = Annotated[NDArray[np.uint8], _attach(np.uint8), PlainSerializer(_detach)]
+Flags = Annotated[NDArray[np.bool_], _attach(np.bool_), PlainSerializer(_detach)]
+Indices = NDArray[np.integer[Any]]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    def pack(self) -> bytes:
+        tensors: dict[str, NDArray[Any]] = {}
+        body = self.model_dump(mode="json", context=tensors)
+        document = json.dumps({"format": _FORMAT, "body": body}).encode()
+        return safetensors.numpy.save({**tensors, _DOCUMENT: np.frombuffer(document, np.uint8)})
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            tensors = safetensors.numpy.load(data)
+            document = json.loads(tensors[_DOCUMENT].tobytes())
+            if document["format"] != _FORMAT:
+                raise InputError(f"The {cls.__name__} record comes from a newer version of fairpremium.")
+            return cls.model_validate(document["body"], context=tensors)
+        except (SafetensorError, ValueError, KeyError, TypeError, RecursionError):
+            # The cause may quote data, so it is dropped.
+            raise InputError(f"The {cls.__name__} record is malformed.") from None

@@ -1,0 +1,1 @@
+"""Keys, certificates, envelopes, tokens and pseudonyms."""

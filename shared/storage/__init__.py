@@ -1,0 +1,1 @@
+"""Databases, encrypted blobs and leased jobs."""

@@ -1,0 +1,23 @@
+"""When two spellings are the same header or the same level."""
+
+import re
+import unicodedata
+
+_DECIMAL = re.compile(r"(-?\d+)[.,](\d*?)0*")
+# Export tools write these for an empty cell. `None` is left out: it is often a real level.
+MISSING_MARKS = ["na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "-", "?"]
+
+
+def fold(text: str) -> str:
+    """Ignores letter case, spacing and Unicode composition."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
+
+
+def level_key(text: str) -> str:
+    """As `fold`, and 2, 2.0 and 2,0 are one level. Leading zeros count."""
+    key = fold(text)
+    number = _DECIMAL.fullmatch(key)
+    # 1,000 may well be a thousand, so it stays apart from 1.
+    if number is None or re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", key):
+        return key
+    return f"{number[1]}.{number[2]}" if number[2] else number[1]

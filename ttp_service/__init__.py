@@ -1,0 +1,1 @@
+"""The trusted third party's service. Internal: the public API is `fairpremium`."""

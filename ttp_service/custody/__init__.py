@@ -1,0 +1,1 @@
+"""Attribute sets: randomized once, stored encrypted under pseudonyms."""

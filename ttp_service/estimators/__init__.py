@@ -1,0 +1,1 @@
+"""Heads, group shares and the noise rate, from privatized attributes."""

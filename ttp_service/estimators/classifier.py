@@ -1,0 +1,93 @@
+"""p(d given x̃): a penalised softmax, seen only through the channel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import helmert
+
+from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
+from shared.modelling.design import Design
+from shared.modelling.mixture import MANY_LEVELS
+from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
+from shared.records import Floats, Indices
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.sample import Sample
+
+_BANDS = 12
+_MOST_BANDED = 12
+
+
+def contrasts(levels: int) -> Floats:
+    """(levels − 1, levels), orthonormal, so that the ridge favours no level."""
+    return np.asarray(helmert(levels))
+
+
+def softmax(scores: Floats) -> Floats:
+    logits = contrasts(len(scores) + 1).T @ scores
+    odds = np.exp(np.maximum(logits - logits.max(axis=0), -40))
+    return np.asarray(odds / odds.sum(axis=0))
+
+
+def _terms(block: Block, noise: Floats, coefficients: Floats) -> Terms:
+    (counts,) = block.data
+    prior = softmax(block.matrix.times(coefficients))
+    reported = noise @ prior
+    basis = contrasts(len(noise))
+    # slope[s, a] = dP(S = s)/d(score a), from dP(S = s)/d(logit d) = p_d (Q[s, d] − P(S = s)).
+    slope = (noise[:, None, :] * basis) @ prior - reported[:, None] * (basis @ prior)
+    relative = slope / reported[:, None]
+    return (
+        -np.vdot(counts, np.log(reported)),
+        block.matrix.totals(-np.einsum("sn,san->an", counts, relative)),
+        block.matrix.joint_gram(relative * counts.sum(axis=0), slope),
+    )
+
+
+def report_counts(sample: Sample) -> Floats:
+    """(levels, cells): how many rows of each cell report each level."""
+    cells = sample.cells.rows
+    counts = np.bincount((sample.reported.astype(np.intp) + 1) * cells + sample.cell, None, (sample.levels + 1) * cells)
+    return counts.reshape(-1, cells)[1:].astype(float)
+
+
+def fit_softmax(summation: Summation, channel: Channel, start: Floats, ridges: Sequence[Ridge]) -> Optimum:
+    return minimise(lambda at: Evaluation(*summation(_terms, channel.matrix, at)), start, ridges)
+
+
+def quantile_bands(values: Floats, bands: int) -> Indices:
+    spread = values[:: max(1, len(values) // 20_000)]
+    edges = np.unique(np.quantile(spread, np.arange(1, bands) / bands, method="lower"))
+    return np.searchsorted(edges, values, side="left")
+
+
+def _with_bands(design: Design) -> Design:
+    """Adds bands of each number, so that P(D given X̃) need not be linear in it."""
+    if not 0 < len(design.numbers) <= _MOST_BANDED:
+        return design
+    bands = np.array([quantile_bands(values, _BANDS) for values in design.numbers], np.int16)
+    sizes = design.sizes + [_BANDS] * len(bands)
+    return Design(numbers=design.numbers, codes=np.vstack([design.codes, bands]), sizes=sizes)
+
+
+@dataclass(frozen=True)
+class Classifier:
+    # The sample's cells, with more factors after the sample's own.
+    design: Design
+    optimum: Optimum
+    probabilities: Floats
+
+
+def fit_classifier(sample: Sample, channel: Channel, backend: Backend = on_threads) -> Classifier:
+    design = _with_bands(sample.cells)
+    each = np.eye(sample.levels - 1)
+    ridges = [Ridge(each, np.arange(1), 0.1), Ridge(each, design.number_columns, 0.5)]
+    for factor, columns in enumerate(design.level_columns):
+        added = factor >= len(sample.design.sizes)
+        # Shrinking a real proxy would leave part of its effect in the fair price, so learning starts
+        # weak for the insurer's own small factors.
+        start = 100.0 if added or len(columns) > MANY_LEVELS else 4.0
+        ridges.append(Ridge(each, columns, start, learned=True))
+    summation = backend(split(design, report_counts(sample)))
+    optimum = fit_softmax(summation, channel, np.zeros((sample.levels - 1, design.width)), ridges)
+    return Classifier(design, optimum, softmax(design.scores(optimum.coefficients)))

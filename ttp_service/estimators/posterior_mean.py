@@ -1,0 +1,30 @@
+"""The default estimator: all heads together, on the mean E[Y given x̃, s] = v · Σ_d r_d μ(x̃, d)."""
+
+from shared.modelling.blocks import Backend, on_threads
+from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
+from shared.modelling.scoring import Optimum
+from shared.records import Flags, Floats
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.sample import Sample
+
+
+def fit_posterior_mean(
+    sample: Sample,
+    channel: Channel,
+    prior: Floats,
+    *,
+    tied: Flags | None = None,
+    pooling: float | None = None,
+    backend: Backend = on_threads,
+) -> Optimum:
+    """`prior` is p(d given x̃) for the sample's cells."""
+    cell, report, position = sample.split_by_report()
+    return fit_mixture(
+        Cells.of(sample.cells.take(cell), position, sample.y, sample.v),
+        channel.posterior(prior.take(cell, axis=1), report),
+        sample.family,
+        sparse_levels(sample.design, sample.family, sample.y, sample.v),
+        tied=tied,
+        pooling=pooling,
+        backend=backend,
+    )

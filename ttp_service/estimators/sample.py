@@ -1,0 +1,60 @@
+"""The rows that a fit learns from, after the join."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from shared.modelling.design import Design, distinct_rows
+from shared.modelling.families import Family
+from shared.records import Flags, Floats, Indices
+from ttp_service.estimators.channel import MISSING
+
+
+@dataclass(frozen=True)
+class Sample:
+    design: Design
+    y: Floats
+    v: Floats
+    reported: Indices
+    # Rows of one person share a number, and one draw of S.
+    person: Indices
+    family: Family
+    levels: int
+
+    @cached_property
+    def matched(self) -> Flags:
+        return np.asarray(self.reported != MISSING)
+
+    @cached_property
+    def _merged(self) -> tuple[Design, Indices]:
+        return distinct_rows(self.design)
+
+    @property
+    def cells(self) -> Design:
+        """The distinct rows of the design."""
+        return self._merged[0]
+
+    @property
+    def cell(self) -> Indices:
+        return self._merged[1]
+
+    def by_cell(self, values: Floats) -> Floats:
+        """(m, rows) added up to (m, cells)."""
+        return np.array([np.bincount(self.cell, row, self.cells.rows) for row in values])
+
+    def by_person(self, values: Floats) -> Floats:
+        return np.bincount(self.person, values).astype(float, copy=False)
+
+    def split_by_report(self) -> tuple[Indices, Indices, Indices]:
+        """The distinct pairs of a cell and a report, and each row's position among them."""
+        key = self.cell * (self.levels + 1) + (self.reported + 1)
+        seen = np.bincount(key) > 0
+        cell, report = np.divmod(np.flatnonzero(seen), self.levels + 1)
+        return cell, report - 1, (np.cumsum(seen) - 1)[key]
+
+    def take(self, chosen: Flags) -> "Sample":
+        if chosen.all():
+            return self
+        rows = (self.y[chosen], self.v[chosen], self.reported[chosen], self.person[chosen])
+        return Sample(self.design.take(chosen), *rows, self.family, self.levels)

@@ -1,0 +1,111 @@
+"""Sandwich covariances of the heads, clustered by person.
+
+The insurer receives random draws, not the matrix. An entry of the matrix sums over the rows that two
+levels have in common, which may be one person's; the draws' sampling noise hides that.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from shared.modelling.blocks import Block, Terms, on_threads, split
+from shared.modelling.design import Design
+from shared.modelling.scoring import Optimum, invert
+from shared.records import Floats
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.classifier import Classifier, contrasts
+from ttp_service.estimators.corrected_risk import CorrectedFit
+from ttp_service.estimators.sample import Sample
+
+DRAWS = 500
+_EXTREMES = 10
+
+
+def flatten_extremes(residuals: Floats) -> Floats:
+    """Caps the largest few and rescales all to the same sum of squares.
+
+    Otherwise one huge claim would widen the interval of the group that its owner reported.
+    """
+    size = np.abs(residuals)
+    cap = np.partition(size, -_EXTREMES)[-_EXTREMES] if len(size) > _EXTREMES else 0
+    if cap == 0:
+        return residuals
+    capped = np.clip(residuals, -cap, cap)
+    return np.asarray(capped * np.linalg.norm(residuals) / np.linalg.norm(capped))
+
+
+def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:
+    """(DRAWS, size) from N(0, covariance), which may be singular."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    correlation = (covariance + covariance.T) / 2 / np.outer(scale, scale)
+    try:
+        root = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(scale)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+    return np.asarray(generator.standard_normal((DRAWS, len(scale))) @ root.T * scale)
+
+
+def _grams(block: Block) -> Terms:
+    return (np.array([block.matrix.gram(weights) for weights in block.data[0]]),)
+
+
+def _cross(sample: Sample, cells: Design, left: Floats, right: Floats) -> Floats:
+    """Σ_i (left_i ⊗ x_i)(right_i ⊗ x_i)ᵀ, as (len(left), width, len(right), width)."""
+    rows = [on_threads(split(cells, sample.by_cell(factor * right)))(_grams)[0] for factor in left]
+    return np.array(rows).transpose(0, 2, 1, 3)
+
+
+def _one_hot(design: Design) -> sparse.csr_array:
+    dense = np.repeat(np.arange(1 + len(design.numbers))[:, None], design.rows, axis=1)
+    levels = [columns[codes] for columns, codes in zip(design.level_columns, design.codes, strict=True)]
+    columns = np.vstack([dense, *levels]).T
+    values = np.vstack([np.ones(design.rows), design.numbers, np.ones(design.codes.shape)]).T
+    starts = np.arange(design.rows + 1) * columns.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(design.rows, design.width))
+
+
+def _meat(sample: Sample, scores: Floats) -> Floats:
+    """Σ over people of g gᵀ, where g adds up scores_i ⊗ x_i over a person's rows."""
+    alone = np.bincount(sample.person)[sample.person] == 1
+    size = len(scores) * sample.design.width
+    meat = _cross(sample, sample.cells, scores * alone, scores).reshape(size, size)
+    if not alone.all():
+        rows = np.flatnonzero(~alone)
+        one_hot = _one_hot(sample.design.take(rows))
+        owner = (sample.person[rows], np.arange(len(rows)))
+        totals = sparse.hstack([sparse.csr_array((head[rows], owner)) @ one_hot for head in scores], "csr")
+        meat += (totals.T @ totals).toarray()
+    return meat
+
+
+def corrected_risk_covariance(sample: Sample, channel: Channel, fit: CorrectedFit) -> Floats:
+    width = sample.design.width
+    means = sample.family.mean(sample.cells.scores(fit.coefficients)).take(sample.cell, axis=1)
+    residuals = sample.family.derivatives(sample.y, sample.v, means)[0]
+    scores = channel.weights(sample.reported) * np.array([flatten_extremes(row) for row in residuals])
+    breads = np.zeros((sample.levels, width, width))
+    for bread, hessian in zip(breads, fit.hessians, strict=True):
+        bread[np.ix_(fit.free, fit.free)] = invert(hessian)
+    joint = block_diag(*breads)
+    return np.asarray(joint @ _meat(sample, scores) @ joint)
+
+
+def posterior_mean_covariance(sample: Sample, channel: Channel, classifier: Classifier, fit: Optimum) -> Floats:
+    """Claims noise, plus the error of the classifier behind r, plus the prior to cover shrinkage bias."""
+    family, width = sample.family, sample.design.width
+    heads = family.mean(sample.cells.scores(fit.coefficients)).take(sample.cell, axis=1)
+    posterior = channel.posterior(classifier.probabilities.take(sample.cell, axis=1), sample.reported)
+    mean = np.einsum("kn,kn->n", posterior, heads)
+    spread = np.sqrt(family.variance(mean))
+    direction = posterior * family.slope(heads) / (spread * fit.dispersion)
+    meat = _meat(sample, direction * flatten_extremes((sample.y - sample.v * mean) / spread))
+    # How the mean moves with the classifier's scores: dm/d(logit d) = r_d (μ_d − m).
+    moves = contrasts(sample.levels) @ (posterior * (heads - mean))
+    cross = _cross(sample, classifier.design, direction * (sample.v / spread), moves)
+    coupling = cross[:, :width].reshape(len(meat), -1)
+    # The classifier counts rows, but a person's rows repeat one report.
+    repeats = sample.by_person(sample.matched.astype(float))
+    first_stage = coupling @ classifier.optimum.covariance() @ coupling.T * (repeats @ repeats / repeats.sum())
+    bread = fit.covariance()
+    return bread @ (meat + first_stage + fit.prior) @ bread

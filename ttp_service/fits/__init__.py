@@ -1,0 +1,1 @@
+"""Fit jobs: sealed routes, guards, budget and the worker's steps."""

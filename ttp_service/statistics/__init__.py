@@ -1,0 +1,1 @@
+"""Aggregates by group, corrected for the noise."""
