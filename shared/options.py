@@ -45,8 +45,7 @@ class FitOptions(Options):
     def _supported(self) -> Self:
         if self.heads != "linear" and self.estimator == "corrected-risk":
             raise ValueError(
-                "neural heads need the posterior-mean estimator: a network drives the corrected risk "
-                "to minus infinity"
+                "neural heads need the posterior-mean estimator: a network drives the corrected risk to minus infinity"
             )
         return self
 

@@ -71,6 +71,11 @@ class Design(Record):
         return np.concatenate([[values.sum()], self.numbers @ values, *levels])
 
 
+def side_by_side(designs: list[Design]) -> Design:
+    numbers, codes = np.vstack([d.numbers for d in designs]), np.vstack([d.codes for d in designs])
+    return Design(numbers=numbers, codes=codes, sizes=[size for design in designs for size in design.sizes])
+
+
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
     """The first row of each distinct key, and each row's position among those."""
     order = np.argsort(keys)

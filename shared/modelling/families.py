@@ -22,8 +22,15 @@ def inverse_link(link: Link, score: Floats) -> Floats:
     if link == "log":
         return np.exp(score)
     if link == "logit":
-        return 1 / (1 + np.exp(-np.clip(score, -LOGIT_BOUND, LOGIT_BOUND)))
+        return np.asarray(1 / (1 + np.exp(-np.clip(score, -LOGIT_BOUND, LOGIT_BOUND))))
     return score
+
+
+def link_slope(link: Link, mean: Floats) -> Floats:
+    """dμ/dη."""
+    if link == "identity":
+        return np.ones_like(mean)
+    return mean * (1 - mean) if link == "logit" else mean
 
 
 @dataclass(frozen=True)
@@ -48,10 +55,7 @@ class Family:
         return float(np.log(mean / (1 - mean) if self.link == "logit" else mean))
 
     def slope(self, mean: Floats) -> Floats:
-        """dμ/dη."""
-        if self.link == "identity":
-            return np.ones_like(mean)
-        return mean * (1 - mean) if self.link == "logit" else mean
+        return link_slope(self.link, mean)
 
     def variance(self, mean: Floats) -> Floats:
         if self.name == "bernoulli":
@@ -68,7 +72,7 @@ class Family:
             return (v * mean / 2 - y) * mean
         if self.name == "bernoulli":
             return -y * np.log(mean) - (v - y) * np.log1p(-mean)
-        return (v * mean / (2 - self.power) - y / (1 - self.power)) * mean ** (1 - self.power)
+        return np.asarray((v * mean / (2 - self.power) - y / (1 - self.power)) * mean ** (1 - self.power))
 
     def derivatives(self, y: Floats, v: Floats, mean: Floats) -> tuple[Floats, Floats]:
         """The loss's first and second derivatives in η."""
@@ -86,7 +90,7 @@ class Family:
     def outside_range(self, y: Floats, v: Floats) -> np.ndarray:
         """Marks responses that this family cannot have. Rows with no exposure may hold a zero."""
         if self.name == "gamma":
-            return (y < 0) | ((y == 0) & (v > 0))
+            return np.asarray((y < 0) | ((y == 0) & (v > 0)))
         if self.name == "bernoulli":
             return np.asarray((y < 0) | (y > np.maximum(v, 1)))
         return y < 0

@@ -63,9 +63,7 @@ def sparse_levels(design: Design, family: Family, y: Floats, v: Floats) -> Flags
     return events < _FEW_CLAIMS
 
 
-def _ridges(
-    design: Design, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None
-) -> list[Ridge]:
+def _ridges(design: Design, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None) -> list[Ridge]:
     average = np.full((heads, heads), 1 / heads**2)
     deviation = np.eye(heads) - 1 / heads
     ridges = [Ridge(average, design.number_columns, _WEAK / unit)]

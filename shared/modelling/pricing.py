@@ -23,7 +23,7 @@ class Mixing(Record):
         total = self.distribution[0] * best_estimates[0]
         for share, prices in zip(self.distribution[1:], best_estimates[1:], strict=True):
             total = total + share * prices
-        return self.scale * total + self.shift
+        return np.asarray(self.scale * total + self.shift)
 
 
 def given_distribution(given: dict[str, float], levels: list[str]) -> Floats:

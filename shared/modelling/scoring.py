@@ -66,9 +66,7 @@ def _precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...
     return precision.reshape(heads * width, heads * width)
 
 
-def _learn(
-    ridges: Sequence[Ridge], strengths: Floats, at: Floats, gradient: Floats, information: Floats
-) -> Floats:
+def _learn(ridges: Sequence[Ridge], strengths: Floats, at: Floats, gradient: Floats, information: Floats) -> Floats:
     """Fellner–Schall updates on the quadratic model: strength = effective parameters / squared size."""
     heads, width = at.shape
     strengths = strengths.copy()

@@ -26,9 +26,7 @@ class Channel:
         if (self.matrix < 0).any() or not np.allclose(self.matrix.sum(axis=0), 1, rtol=0, atol=1e-6):
             raise InputError("In the confusion matrix, each true level's probabilities must add up to 1.")
         if np.linalg.svd(self.matrix, compute_uv=False).min() < 1e-6:
-            raise InputError(
-                "The reported attribute says nothing about some true level: its noise cannot be inverted."
-            )
+            raise InputError("The reported attribute says nothing about some true level: its noise cannot be inverted.")
 
     @classmethod
     def randomized_response(cls, levels: int, keep: float) -> "Channel":

@@ -44,13 +44,6 @@ def _terms(block: Block, noise: Floats, coefficients: Floats) -> Terms:
     )
 
 
-def report_counts(sample: Sample) -> Floats:
-    """(levels, cells): how many rows of each cell report each level."""
-    cells = sample.cells.rows
-    counts = np.bincount((sample.reported.astype(np.intp) + 1) * cells + sample.cell, None, (sample.levels + 1) * cells)
-    return counts.reshape(-1, cells)[1:].astype(float)
-
-
 def fit_softmax(summation: Summation, channel: Channel, start: Floats, ridges: Sequence[Ridge]) -> Optimum:
     return minimise(lambda at: Evaluation(*summation(_terms, channel.matrix, at)), start, ridges)
 
@@ -88,6 +81,6 @@ def fit_classifier(sample: Sample, channel: Channel, backend: Backend = on_threa
         # weak for the insurer's own small factors.
         start = 100.0 if added or len(columns) > MANY_LEVELS else 4.0
         ridges.append(Ridge(each, columns, start, learned=True))
-    summation = backend(split(design, report_counts(sample)))
+    summation = backend(split(design, sample.report_counts))
     optimum = fit_softmax(summation, channel, np.zeros((sample.levels - 1, design.width)), ridges)
     return Classifier(design, optimum, softmax(design.scores(optimum.coefficients)))

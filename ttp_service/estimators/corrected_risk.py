@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpstrf
 from shared.errors import RefusedFitError
 from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.modelling.families import LOGIT_BOUND, Family
+from shared.modelling.leverage import gram_term
 from shared.modelling.mixture import fit_single
 from shared.modelling.scoring import solve
 from shared.records import Floats, Indices
@@ -50,10 +51,6 @@ def _terms(block: Block, family: Family, head: int, coefficients: Floats) -> Ter
         return loss, block.matrix.totals(first[None])[0], block.matrix.gram(second)
 
 
-def _exposure_gram(block: Block) -> Terms:
-    return (block.matrix.gram(block.data[2]),)
-
-
 def independent_columns(gram: Floats) -> Indices:
     scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     _, pivots, rank, _ = dpstrf(gram / np.outer(scale, scale), tol=1e-10)
@@ -79,7 +76,11 @@ def _newton(
     def evaluate(at: Floats) -> tuple[float, Floats, Floats]:
         loss, gradient, hessian = summation(_terms, family, head, at)
         pull = ridge * (at - centre)
-        return loss + pull @ (at - centre) / 2, (gradient + pull)[free], (hessian + np.diag(ridge))[np.ix_(free, free)]
+        return (
+            loss + pull @ (at - centre) / 2,
+            (gradient + pull)[free],
+            (hessian + np.diag(ridge))[np.ix_(free, free)],
+        )
 
     at = centre
     loss, gradient, hessian = evaluate(at)
@@ -118,6 +119,7 @@ def fit_corrected_risk(
     unit = float(np.sqrt(np.mean(sample.y**2) / np.mean(sample.v**2))) if family.link == "identity" else 1.0
     summation = backend(split(sample.cells, y, v, v.sum(axis=0)))
     ridge = np.zeros(width)
+    free: Indices
     if penalty > 0:
         centre, free = fit_single(sample.design, sample.y, sample.v, family)[0], np.arange(width)
         residual = sample.y - rate * sample.v
@@ -125,7 +127,7 @@ def fit_corrected_risk(
         ridge[1:] = penalty * dispersion / unit**2
     else:
         _check_levels(sample, y, v)
-        (gram,) = summation(_exposure_gram)
+        (gram,) = summation(gram_term)
         free = independent_columns(gram)
         # The intercept may be among the aliased columns, so write the flat start in the free ones.
         centre = np.zeros(width)

@@ -12,8 +12,9 @@ import numpy as np
 from shared.modelling.blocks import on_threads, split
 from shared.modelling.scoring import Optimum, Ridge
 from shared.options import FitOptions
+from shared.records import Floats
 from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.classifier import fit_softmax, report_counts, softmax
+from ttp_service.estimators.classifier import fit_softmax, softmax
 from ttp_service.estimators.sample import Sample
 
 # Half the 95% point of χ² with one degree of freedom.
@@ -41,7 +42,7 @@ class _Profile:
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        self._counts = report_counts(sample)
+        self._counts = sample.report_counts
         self._summation = on_threads(split(sample.cells, self._counts))
         self._fits: dict[float, Optimum] = {}
         # A firmer ridge would favour a high π, which needs smaller slopes.
@@ -49,7 +50,7 @@ class _Profile:
 
     def fit(self, keep: float) -> Optimum:
         if keep not in self._fits:
-            start = np.zeros((self._sample.levels - 1, self._sample.design.width))
+            start: Floats = np.zeros((self._sample.levels - 1, self._sample.design.width))
             if higher := [known for known in self._fits if known > keep]:
                 start = self._fits[min(higher)].coefficients
             channel = Channel.randomized_response(self._sample.levels, keep)

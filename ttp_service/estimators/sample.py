@@ -39,6 +39,12 @@ class Sample:
     def cell(self) -> Indices:
         return self._merged[1]
 
+    @cached_property
+    def report_counts(self) -> Floats:
+        """(levels, cells): how many rows of each cell report each level."""
+        key = (self.reported.astype(np.intp) + 1) * self.cells.rows + self.cell
+        return np.bincount(key, None, (self.levels + 1) * self.cells.rows).reshape(-1, self.cells.rows)[1:] * 1.0
+
     def by_cell(self, values: Floats) -> Floats:
         """(m, rows) added up to (m, cells)."""
         return np.array([np.bincount(self.cell, row, self.cells.rows) for row in values])

@@ -108,4 +108,4 @@ def posterior_mean_covariance(sample: Sample, channel: Channel, classifier: Clas
     repeats = sample.by_person(sample.matched.astype(float))
     first_stage = coupling @ classifier.optimum.covariance() @ coupling.T * (repeats @ repeats / repeats.sum())
     bread = fit.covariance()
-    return bread @ (meat + first_stage + fit.prior) @ bread
+    return np.asarray(bread @ (meat + first_stage + fit.prior) @ bread)

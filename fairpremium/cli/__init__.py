@@ -1,0 +1,71 @@
+"""The command line. Commands import what they need when they run, so that it starts quickly."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+from pydantic import ValidationError
+
+from fairpremium.cli import compose, files, local, parties, remote
+from fairpremium.cli.console import say
+from fairpremium.client import ServiceError
+from shared import VERSION
+from shared.errors import ProblemError
+from shared.options import describe
+
+_BAD_INPUT, _FAULT = 2, 1
+_BAD_PATHS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
+
+app = typer.Typer(
+    help="Discrimination-free insurance prices from privatized sensitive attributes.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for commands in (local.app, files.app, remote.app):
+    app.add_typer(commands)
+app.add_typer(parties.ttp, name="ttp")
+app.add_typer(parties.insurer, name="insurer")
+app.add_typer(compose.app, name="compose")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(VERSION)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True)] = False,
+) -> None:
+    pass
+
+
+def _explain(error: Exception) -> tuple[str, int] | None:
+    if isinstance(error, ProblemError | ServiceError):
+        return str(error), _BAD_INPUT if error.status and error.status < 500 else _FAULT
+    if isinstance(error, ValidationError):
+        return describe(error.errors()), _BAD_INPUT
+    if isinstance(error, OSError):
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return message, _BAD_INPUT if isinstance(error, _BAD_PATHS) else _FAULT
+    from sqlalchemy.exc import OperationalError
+
+    if isinstance(error, OperationalError):
+        return f"The database cannot be used: {' '.join(str(error.orig).split())}", _FAULT
+    return None
+
+
+def main() -> None:
+    # SIGTERM unwinds like Ctrl-C, so that services stop and scratch files go.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="fairpremium")
+    except Exception as error:
+        if (explained := _explain(error)) is None:
+            raise
+        say(f"error: {explained[0]}")
+        sys.exit(explained[1])

@@ -1,0 +1,62 @@
+"""The steps that docker-compose.yml runs. Both set-up steps can be repeated safely."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairpremium.cli.parties import insurer_at, ttp_at
+
+app = typer.Typer(help="Steps of docker-compose.yml.", no_args_is_help=True)
+
+
+@app.command()
+def passwords(files: list[Path]) -> None:
+    """Write a random database password to each file that does not exist yet."""
+    from shared.security.files import write_private
+
+    for file in files:
+        if not file.exists():
+            write_private(file, secrets.token_urlsafe(32))
+            # PostgreSQL reads it as another user. Only it and its service mount this volume.
+            file.chmod(0o644)
+
+
+@app.command()
+def pair(
+    ttp_dir: Annotated[Path, typer.Option()],
+    insurer_dir: Annotated[Path, typer.Option()],
+    out: Annotated[Path, typer.Option()],
+    ttp_url: Annotated[str, typer.Option(help="As the insurer service reaches it.")],
+    public_ttp_url: Annotated[str, typer.Option()],
+    public_insurer_url: Annotated[str, typer.Option()],
+) -> None:
+    """Set up both parties, and write their users' connection.json."""
+    from urllib.parse import urlsplit
+
+    from fairpremium import credentials
+
+    hosts = [
+        [str(urlsplit(url).hostname) for url in urls] for urls in ([ttp_url, public_ttp_url], [public_insurer_url])
+    ]
+    values = credentials.pair(ttp_at(ttp_dir), insurer_at(insurer_dir), ttp_url, out, hosts)
+    credentials.write_connection(
+        out / "connection.json", {"insurer_url": public_insurer_url, "ttp_url": public_ttp_url, **values}
+    )
+
+
+@app.command()
+def probe(directory: Annotated[Path, typer.Option("--dir")], port: Annotated[int, typer.Option()]) -> None:
+    """Exit with 0 if the service in this container is ready."""
+    import httpx
+
+    from fairpremium.client import ServiceError
+    from shared.security.certificates import client_context
+
+    # The TTP lets nobody in without a client certificate, so its own checks have one too.
+    context = client_context(directory / "ca.pem", directory / "probe.pem", directory / "probe.key")
+    try:
+        httpx.get(f"https://127.0.0.1:{port}/readyz", verify=context, trust_env=False).raise_for_status()
+    except httpx.HTTPError as error:
+        raise ServiceError(None, f"Not ready: {error}") from None

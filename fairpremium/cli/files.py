@@ -1,0 +1,120 @@
+"""Commands that need no service."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairpremium.cli import console
+from shared.errors import InputError
+
+app = typer.Typer()
+_EPSILONS = [0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0]
+
+
+@app.command()
+def inspect(
+    file: Path,
+    out: Annotated[Path | None, typer.Option(help="Write the starter spec here, instead of printing it.")] = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    header_row: int | None = None,
+) -> None:
+    """Show a file's columns as they are understood, and write a starter spec."""
+    from fairpremium.inspection import describe_columns, starter_spec
+    from fairpremium.study import read_file
+    from shared.tables.table import InputOptions
+
+    given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet, "header_row": header_row}
+    options = InputOptions.model_validate(given)
+    table = read_file(file, options)
+    columns = describe_columns(table)
+    console.warn(table.layout.warnings)
+    print(f"{table.rows:,} rows")
+    rows = ((c.name, c.kind, f"{c.distinct:,}", f"{c.empty:,}", c.detail) for c in columns)
+    console.show_table(["Column", "Read as", "Distinct", "Empty", "Values"], rows, (0, 1, 4))
+    spec = starter_spec(columns, table.rows, options)
+    if out is None:
+        print(spec, end="")
+        return
+    with out.open("x", encoding="utf-8") as target:
+        target.write(spec)
+    print(f"Wrote a starter spec to {out}")
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(each)}" for key, each in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
+
+
+@app.command()
+def privatize(
+    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="Only `id` and [sensitive] are read.")],
+    attributes: Annotated[Path, typer.Option(help="Ids and true values.")],
+    out: Annotated[Path, typer.Option(help="A new CSV file of ids and noisy values.")],
+) -> None:
+    """Randomize an attribute on this machine, once per person, and print the [sensitive] section for the result."""
+    from fairpremium.privatizing import privatize_table
+    from fairpremium.specfile import SpecFile
+    from fairpremium.study import read_file
+    from shared.security.files import write_private
+    from shared.tables.writer import to_csv
+
+    wanted = SpecFile.read(spec).attributes
+    if wanted.id is None:
+        raise InputError("The spec needs `id`, so that each person is randomized once.")
+    if out.exists():
+        raise InputError(f"{out} exists. Keep using it: a second draw for the same people would weaken ε.")
+    frame, sections, warnings = privatize_table(read_file(attributes, wanted.input), wanted.id, wanted.columns)
+    write_private(out, to_csv(frame))
+    console.warn(warnings)
+    console.say(f"Wrote {frame.height:,} people to {out}. Upload it with:")
+    for section in sections:
+        print("[sensitive]" if len(sections) == 1 else "[[sensitive]]")
+        print("\n".join(f"{key} = {_toml(value)}" for key, value in section.items()))
+
+
+@app.command()
+def plan(
+    policies: Annotated[int, typer.Option(min=1, help="Policies with an attribute record.")],
+    claim_rate: Annotated[float, typer.Option(help="Claims per policy.")],
+    shares: Annotated[str, typer.Option(help="The groups' shares, such as 0.45,0.55.")],
+    epsilon: Annotated[list[float] | None, typer.Option(help="May be repeated.")] = None,
+    coefficients: Annotated[int, typer.Option(min=1, help="Free coefficients in the tariff.")] = 20,
+    proxy_strength: Annotated[
+        float, typer.Option(help="Share of the attribute's variance that the factors explain.")
+    ] = 0.1,
+    dispersion: Annotated[
+        float, typer.Option(help="1 for counts; for amounts, 1 plus the severity's squared CV.")
+    ] = 1.0,
+    as_json: Annotated[bool, typer.Option("--json")] = False,
+) -> None:
+    """Show the price error to expect at each ε, before collecting anything."""
+    from fairpremium.planning import expected_errors
+
+    try:
+        groups = [float(share) for share in shares.split(",")]
+    except ValueError:
+        raise InputError("--shares takes numbers between commas, such as 0.45,0.55.") from None
+    choices = [*sorted(epsilon or _EPSILONS), None]
+    rows = [expected_errors(policies, claim_rate, groups, e, coefficients, proxy_strength, dispersion) for e in choices]
+    if as_json:
+        console.show_json([asdict(row) for row in rows])
+        return
+    print("Typical (root mean square) error, as a share of the price:")
+    console.show_table(
+        ["ε", "Keep probability", "Fair price", *(f"Group of {share:.0%}" for share in groups)],
+        (
+            [
+                row.epsilon or "no noise",
+                f"{row.keep_probability:.3f}",
+                *(f"{e:.1%}" for e in (row.fair_price, *row.best_estimates)),
+            ]
+            for row in rows
+        ),
+    )

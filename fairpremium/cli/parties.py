@@ -1,0 +1,217 @@
+"""Setting up and serving each party alone."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fairpremium.cli import console
+from fairpremium.cli.upkeep import Directory, add_upkeep
+from shared.errors import InputError
+
+if TYPE_CHECKING:
+    from insurer_service.party import Insurer
+    from ttp_service.party import Ttp
+
+ttp = typer.Typer(help="Set up and run the trusted third party.", no_args_is_help=True)
+insurer = typer.Typer(help="Set up and run the insurer service.", no_args_is_help=True)
+ttp_tokens, insurer_tokens = (typer.Typer(help="Issue and revoke tokens.", no_args_is_help=True) for _ in range(2))
+ttp_audit = typer.Typer(help="The audit log.", no_args_is_help=True)
+ttp.add_typer(ttp_audit, name="audit")
+
+CardFile = Annotated[Path, typer.Option("--card", help="The other party's card.")]
+Url = Annotated[str, typer.Option(help="Where callers reach this service, such as https://ttp.example:8444.")]
+Inherited = Annotated[int | None, typer.Option("--socket", hidden=True)]
+
+
+class TtpRole(StrEnum):
+    custodian = "custodian"
+    operator = "operator"
+    insurer = "insurer"
+
+
+class InsurerRole(StrEnum):
+    actuary = "actuary"
+    quote = "quote"
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def ttp_at(directory: Path, **settings: Any) -> "Ttp":
+    from ttp_service.party import Ttp
+    from ttp_service.settings import TtpSettings
+
+    return Ttp(TtpSettings(dir=directory, **_given(**settings)))
+
+
+def insurer_at(directory: Path, **settings: Any) -> "Insurer":
+    from insurer_service.party import Insurer
+    from insurer_service.settings import InsurerSettings
+
+    return Insurer(InsurerSettings(dir=directory, **_given(**settings)))
+
+
+def _opened_ttp(directory: Path) -> "Ttp":
+    party = ttp_at(directory)
+    party.open()
+    return party
+
+
+def _audit(*arguments: Any, **details: Any) -> None:
+    from ttp_service.enrolment import note
+
+    note(*arguments, **details)
+
+
+add_upkeep(ttp, ttp_tokens, ttp_at, _audit)
+add_upkeep(insurer, insurer_tokens, insurer_at)
+
+
+@ttp.command("serve")
+def serve_ttp(
+    directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
+) -> None:
+    """Serve until SIGTERM. Other settings come from FAIRPREMIUM_TTP_ variables."""
+    from ttp_service.app import run
+
+    party = ttp_at(directory, host=host, port=port)
+    if party.settings.study_seed is not None and inherited is None:
+        raise InputError("A study seed makes the noise predictable. Unset FAIRPREMIUM_TTP_STUDY_SEED.")
+    run(party, inherited)
+
+
+@ttp.command()
+def enrol(name: str, card: CardFile, url: Url, out: Annotated[Path, typer.Option()], directory: Directory) -> None:
+    """Admit an insurer, and write its invitation, which is secret."""
+    from shared.security.files import read_document, write_document
+    from shared.security.keyring import Card
+    from ttp_service import enrolment
+
+    theirs = read_document(card, Card)
+    write_document(out, enrolment.enrol(_opened_ttp(directory), name, theirs, url))
+    print(f"Enrolled {name} with key id {theirs.keys[-1].id}. Send {out} to it over a private channel.")
+
+
+@ttp.command("trust")
+def trust_insurer(name: str, card: CardFile, directory: Directory) -> None:
+    """Replace an insurer's public keys with those on its new card."""
+    from shared.security.files import read_document
+    from shared.security.keyring import Card
+    from ttp_service import enrolment
+
+    enrolment.trust(_opened_ttp(directory), name, read_document(card, Card))
+
+
+@ttp.command()
+def budget(
+    insurer: str, attribute_set: str, fits: Annotated[int, typer.Argument(min=0, max=1_000_000)], directory: Directory
+) -> None:
+    """Set the total number of fits that one attribute set allows."""
+    from ttp_service.custody.store import set_budget
+
+    row = set_budget(_opened_ttp(directory), "command line", insurer, attribute_set, fits)
+    print(f"{row['fits_spent']} of {fits} fits are spent")
+
+
+@ttp_tokens.command("issue")
+def issue_ttp_token(
+    role: TtpRole,
+    directory: Directory,
+    insurer: Annotated[str | None, typer.Option(help="The insurer that a custodian acts for.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A directory for a connection file and client certificate.")] = None,
+    url: Url = "https://localhost:8444",
+) -> None:
+    """Print a new token, or with --out write all that its holder needs."""
+    from fairpremium.credentials import issue_client, write_connection
+    from shared.security.files import write_private
+    from ttp_service import enrolment
+
+    party = _opened_ttp(directory)
+    if out is None:
+        print(enrolment.issue_token(party, role, insurer))
+        return
+    values = issue_client(party, role, insurer, out)
+    write_private(out / "ttp-ca.pem", party.authority.certificate_file.read_text())
+    write_connection(out / f"{role}.json", {"ttp_url": url, "ca_file": "ttp-ca.pem", **values})
+    print(out / f"{role}.json")
+
+
+@ttp_audit.command("show")
+def show_audit(directory: Directory, after: int = 0) -> None:
+    """Print the entries."""
+    from ttp_service import audit
+
+    with _opened_ttp(directory).database.read() as connection:
+        console.show_json(audit.entries(connection, after))
+
+
+@ttp_audit.command("verify")
+def verify_audit(
+    directory: Directory,
+    link: Annotated[
+        str | None, typer.Option(help="The last link of an earlier check, to detect a cut-off end.")
+    ] = None,
+) -> None:
+    """Check the whole chain."""
+    from ttp_service import audit
+
+    count, last = audit.verify(_opened_ttp(directory), link)
+    print(f"{count:,} entries are intact. Last link: {last}")
+
+
+@insurer.command("serve")
+def serve_insurer(
+    directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
+) -> None:
+    """Serve until SIGTERM. Other settings come from FAIRPREMIUM_INSURER_ variables."""
+    from insurer_service.app import run
+
+    run(insurer_at(directory, host=host, port=port), inherited)
+
+
+@insurer.command()
+def connect(invitation: Path, directory: Directory) -> None:
+    """Accept a TTP's invitation."""
+    from shared.messages import Invitation
+    from shared.security.files import read_document
+
+    party, accepted = insurer_at(directory), read_document(invitation, Invitation)
+    party.open()
+    party.connect(accepted)
+    print(f"Connected to {accepted.url}, with key id {accepted.card.keys[-1].id}")
+
+
+@insurer.command("trust")
+def trust_ttp(card: CardFile, directory: Directory) -> None:
+    """Replace the TTP's public keys with those on its new card."""
+    from shared.security.files import read_document
+    from shared.security.keyring import Card
+
+    insurer_at(directory).trust(read_document(card, Card))
+
+
+@insurer_tokens.command("issue")
+def issue_insurer_token(
+    role: InsurerRole,
+    directory: Directory,
+    out: Annotated[Path | None, typer.Option(help="A directory for a connection file.")] = None,
+    url: Url = "https://localhost:8443",
+) -> None:
+    """Print a new token, or with --out write all that its holder needs."""
+    from fairpremium.credentials import write_connection
+    from shared.security.files import write_private
+    from shared.storage import tokens
+
+    party = insurer_at(directory)
+    party.open()
+    with party.database.write() as connection:
+        _, token = tokens.issue(connection, role)
+    if out is None:
+        print(token)
+        return
+    write_private(out / "insurer-ca.pem", party.authority.certificate_file.read_text())
+    write_connection(out / f"{role}.json", {"insurer_url": url, "ca_file": "insurer-ca.pem", f"{role}_token": token})
+    print(out / f"{role}.json")

@@ -1,0 +1,237 @@
+"""Client commands, for services that are already running."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fairpremium.cli import console
+from fairpremium.cli.local import Export, SpecPath
+from fairpremium.client import CustodianClient, InsurerClient, Model
+from shared.errors import InputError
+
+app = typer.Typer()
+attributes = typer.Typer(help="A custodian's attribute sets at the TTP.", no_args_is_help=True)
+model = typer.Typer(help="An actuary's models at the insurer service.", no_args_is_help=True)
+tariff = typer.Typer(help="Named tariffs.", no_args_is_help=True)
+for group_name, group in (("attributes", attributes), ("model", model), ("tariff", tariff)):
+    app.add_typer(group, name=group_name)
+
+Connection = Annotated[Path, typer.Option(envvar="FAIRPREMIUM_CONNECTION", help="A connection file.")]
+Out = Annotated[Path | None, typer.Option(help="A file to write, instead of stdout.")]
+ModelId = Annotated[str, typer.Argument(metavar="MODEL")]
+Distribution = Annotated[str, typer.Option(help="empirical, unbiased, or shares such as female=0.5,male=0.5.")]
+Balance = Annotated[str, typer.Option(help="none, uniform or proportional.")]
+
+
+def _pairs(items: list[str]) -> dict[str, str]:
+    if not all("=" in item for item in items):
+        raise InputError("Write each value as NAME=VALUE.")
+    return dict(item.split("=", 1) for item in items)
+
+
+def _pricing(distribution: str, balance: str) -> dict[str, Any]:
+    return {
+        "distribution": _pairs(distribution.split(",")) if "=" in distribution else distribution,
+        "balance": balance,
+    }
+
+
+def _await(client: InsurerClient, started: Model) -> None:
+    """Prints the id alone on stdout, for scripts, and first, so that a failed model can still be found."""
+    print(started.id, flush=True)
+    with console.progress() as progress:
+        ready = client.wait(started.id, on_progress=lambda found: progress(found.progress or found.status))
+    console.warn((ready.summary or {})["warnings"])
+
+
+@attributes.command("put")
+def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()], connection: Connection) -> None:
+    """Create a set, or add people to it. Only the id and the sensitive columns are sent."""
+    from fairpremium.specfile import SpecFile
+    from fairpremium.study import attributes_upload
+
+    sections = SpecFile.read(spec)
+    with CustodianClient.from_connection(connection) as client:
+        stored = client.upload(name, attributes_upload(sections, file), sections.attributes.model_dump(mode="json"))
+    console.warn(stored.warnings)
+    print(f"{stored.name} holds {stored.records:,} people")
+
+
+@attributes.command("list")
+def list_attributes(connection: Connection) -> None:
+    """List the sets, with their budgets."""
+    with CustodianClient.from_connection(connection) as client:
+        console.show_json(client.attribute_sets())
+
+
+@attributes.command("erase")
+def erase_people(name: str, ids: list[str], connection: Connection) -> None:
+    """Erase people from a set."""
+    with CustodianClient.from_connection(connection) as client:
+        print(f"Erased {client.erase(name, ids):,} of {len(ids):,}")
+
+
+@attributes.command("delete")
+def delete_attributes(name: str, connection: Connection) -> None:
+    """Delete a whole set."""
+    with CustodianClient.from_connection(connection) as client:
+        client.delete(name)
+
+
+@model.command()
+def fit(
+    spec: SpecPath,
+    attribute_set: Annotated[str, typer.Option()],
+    connection: Connection,
+    policies: Annotated[Path | None, typer.Option(help="A file to upload, without its sensitive column.")] = None,
+    portfolio: Annotated[str | None, typer.Option(help="The id of a portfolio already uploaded.")] = None,
+) -> None:
+    """Fit a model, wait for it, and print its id."""
+    from fairpremium.specfile import SpecFile
+    from fairpremium.study import policies_upload
+
+    sections = SpecFile.read(spec)
+    wanted = sections.model.model_dump(mode="json")
+    with InsurerClient.from_connection(connection) as client:
+        if policies and not portfolio:
+            portfolio = client.upload(policies_upload(sections, policies)).id
+        elif policies or not portfolio:
+            raise InputError("Give either --policies or --portfolio.")
+        _await(client, client.fit(portfolio, attribute_set, wanted))
+
+
+@app.command()
+def upload(
+    file: Path,
+    connection: Connection,
+    spec: Annotated[Path | None, typer.Option(help="For [input]; its sensitive columns are left out.")] = None,
+) -> None:
+    """Store a portfolio for several models to use, and print its id."""
+    from fairpremium.specfile import SpecFile
+    from fairpremium.study import read_file
+    from shared.tables.text import fold
+
+    sections = SpecFile.read(spec) if spec else SpecFile(file, {})
+    table = read_file(file, sections.input)
+    sensitive = [fold(each.column) for each in sections.attributes.columns] if "sensitive" in sections.values else []
+    with InsurerClient.from_connection(connection) as client:
+        stored = client.upload(table.only([name for name in table.names if fold(name) not in sensitive]).pack())
+    console.warn(stored.warnings)
+    print(stored.id)
+
+
+@model.command()
+def reprice(
+    source: ModelId, connection: Connection, distribution: Distribution = "empirical", balance: Balance = "none"
+) -> None:
+    """Make a model with other pricing from the same fit, and print its id."""
+    with InsurerClient.from_connection(connection) as client:
+        _await(client, client.reprice(source, _pricing(distribution, balance)))
+
+
+@model.command()
+def combine(
+    perils: Annotated[list[str], typer.Argument(help="For each peril: FREQUENCY,SEVERITY or one pure-premium model.")],
+    connection: Connection,
+    distribution: Distribution = "empirical",
+    balance: Balance = "none",
+) -> None:
+    """Make a whole premium from fitted models, and print its id."""
+    with InsurerClient.from_connection(connection) as client:
+        _await(client, client.combine([peril.split(",") for peril in perils], _pricing(distribution, balance)))
+
+
+@model.command("show")
+def show_model(source: ModelId, connection: Connection) -> None:
+    """Print a model's status and summary."""
+    with InsurerClient.from_connection(connection) as client:
+        console.show_json(vars(client.model(source)))
+
+
+@model.command()
+def prices(
+    source: ModelId,
+    connection: Connection,
+    policies: Annotated[
+        Path | None, typer.Option(help="A new file to price, instead of the model's portfolio.")
+    ] = None,
+    spec: Annotated[Path | None, typer.Option(help="For the new file's [input] section.")] = None,
+    out: Out = None,
+) -> None:
+    """Write prices.csv."""
+    from fairpremium.specfile import SpecFile
+
+    options = SpecFile.read(spec).input.model_dump() if spec else None
+    with InsurerClient.from_connection(connection) as client:
+        console.deliver(client.prices(source, policies, input=options), out)
+
+
+@model.command()
+def intervals(source: ModelId, connection: Connection, out: Out = None) -> None:
+    """Write each fair price's standard error and 95% interval."""
+    with InsurerClient.from_connection(connection) as client:
+        console.deliver(client.intervals(source), out)
+
+
+@model.command()
+def coefficients(source: ModelId, connection: Connection, out: Out = None) -> None:
+    """Write the heads' coefficients and standard errors."""
+    with InsurerClient.from_connection(connection) as client:
+        console.deliver(client.coefficients(source), out)
+
+
+@model.command()
+def report(source: ModelId, connection: Connection, out: Out = None) -> None:
+    """Write report.html."""
+    with InsurerClient.from_connection(connection) as client:
+        console.deliver(client.report(source), out)
+
+
+@model.command()
+def export(
+    source: ModelId,
+    format: Annotated[Export, typer.Option()],
+    out: Annotated[Path, typer.Option()],
+    connection: Connection,
+) -> None:
+    """Export a model for a rating engine."""
+    with InsurerClient.from_connection(connection) as client:
+        out.write_bytes(client.export(source, format.value))
+
+
+@app.command()
+def quote(
+    factors: Annotated[list[str], typer.Argument(help="FACTOR=VALUE for each rating factor.")],
+    connection: Connection,
+    model: Annotated[str | None, typer.Option()] = None,
+    tariff: Annotated[str | None, typer.Option()] = None,
+    explain: Annotated[bool, typer.Option("--explain")] = False,
+) -> None:
+    """Quote one policy from a model or a named tariff."""
+    if (model is None) == (tariff is None):
+        raise InputError("Give either --model or --tariff.")
+    with InsurerClient.from_connection(connection) as client:
+        ask = client.quote if model else client.quote_tariff
+        console.show_json(vars(ask(str(model or tariff), [_pairs(factors)], explain=explain)))
+
+
+@tariff.command()
+def promote(name: str, source: ModelId, connection: Connection) -> None:
+    """Put a model in force under a name."""
+    with InsurerClient.from_connection(connection) as client:
+        print(f"{name} is now model {client.promote(name, source)['model']}")
+
+
+@tariff.command()
+def rollback(name: str, connection: Connection) -> None:
+    """Put the previous model back in force."""
+    with InsurerClient.from_connection(connection) as client:
+        print(f"{name} is now model {client.roll_back(name)['model']}")
+
+
+@tariff.command("show")
+def show_tariff(name: str, connection: Connection) -> None:
+    """Print the model in force, and the history."""
+    with InsurerClient.from_connection(connection) as client:
+        console.show_json(client.tariff(name))

@@ -1,0 +1,38 @@
+"""Randomized response on the custodian's own machine, so that no true value ever leaves it."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from shared.errors import InputError
+from shared.security.pseudonyms import people, pseudonymise
+from shared.tables.labels import read_ids
+from shared.tables.table import Table
+from ttp_service.custody.attributes import privatize
+from ttp_service.custody.spec import Sensitive
+from ttp_service.estimators.channel import MISSING, Channel
+
+
+def privatize_table(
+    table: Table, id_column: str, specs: list[Sensitive]
+) -> tuple[pl.DataFrame, list[dict[str, Any]], list[str]]:
+    """One row a person; the [sensitive] sections that describe the result; and warnings."""
+    if any(spec.privatized for spec in specs):
+        raise InputError("The spec says that the values are already privatized.")
+    ids = read_ids(table, id_column)
+    # The key does not matter: these pseudonyms only group a person's rows.
+    first, person = people(pseudonymise(ids, b""))
+    drawn = privatize(table, specs, person)
+    kept = drawn.reported[0] != MISSING
+    columns, sections = {id_column: ids.gather(first[kept])}, []
+    for spec, attribute, reported in zip(specs, drawn.attributes, drawn.reported, strict=True):
+        assert attribute.noise is not None
+        columns[spec.column] = pl.Series(np.array(attribute.levels)[reported[kept]])
+        noise = (
+            {"confusion": spec.confusion}
+            if spec.confusion
+            else {"keep_probability": Channel(attribute.noise).keep_probability}
+        )
+        sections.append({"column": spec.column, "privatized": True, **noise, "levels": attribute.levels})
+    return pl.DataFrame(columns), sections, [*table.layout.warnings, *drawn.warnings]

@@ -1,0 +1,76 @@
+"""A spec file, split into what each party may see."""
+
+import codecs
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from insurer_service.spec import ModelSpec
+from shared.errors import InputError, quoted, suggestion
+from shared.options import describe
+from shared.tables.table import InputOptions
+from shared.tables.text import fold
+from ttp_service.custody.spec import AttributeSpec, Sensitive
+
+Section = TypeVar("Section", bound=BaseModel)
+_FILE_SECTIONS = ("sensitive", "input", "attributes_input")
+
+
+@dataclass(frozen=True)
+class SpecFile:
+    """Each party needs only its own sections, so each is checked when asked for."""
+
+    path: Path
+    values: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "SpecFile":
+        content = path.read_bytes()
+        encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        try:
+            values = tomllib.loads(content.decode(encoding))
+        except UnicodeError:
+            raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}") from None
+        known = [*ModelSpec.model_fields, *_FILE_SECTIONS]
+        for key in values:
+            if key not in known:
+                raise InputError(f"In {path}: unknown key {quoted(key)}; {suggestion(key, known)}")
+        return cls(path, values)
+
+    def _section(self, kind: type[Section], values: object, name: str = "") -> Section:
+        try:
+            return kind.model_validate(values)
+        except ValidationError as error:
+            raise InputError(f"In {self.path}{f', [{name}]' if name else ''}: {describe(error.errors())}") from None
+
+    @property
+    def input(self) -> InputOptions:
+        return self._section(InputOptions, self.values.get("input", {}), "input")
+
+    @property
+    def model(self) -> ModelSpec:
+        spec = self._section(ModelSpec, {key: value for key, value in self.values.items() if key not in _FILE_SECTIONS})
+        for sensitive in self.attributes.columns if "sensitive" in self.values else []:
+            if fold(sensitive.column) in map(fold, spec.columns):
+                use = "be a feature" if fold(sensitive.column) in map(fold, spec.features) else "have another use"
+                raise InputError(
+                    f"The sensitive column {quoted(sensitive.column)} cannot also {use}: the insurer must not see it."
+                )
+        return spec
+
+    @property
+    def attributes(self) -> AttributeSpec:
+        if not (sections := self.values.get("sensitive")):
+            raise InputError(f"{self.path} has no [sensitive] section.")
+        columns = [
+            self._section(Sensitive, each, "sensitive")
+            for each in (sections if isinstance(sections, list) else [sections])
+        ]
+        own_input = self.values.get("attributes_input")
+        options = self.input if own_input is None else self._section(InputOptions, own_input, "attributes_input")
+        return self._section(AttributeSpec, {"id": self.values.get("id"), "input": options, "columns": columns})

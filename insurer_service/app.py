@@ -1,0 +1,62 @@
+"""The insurer's API, and who may call what."""
+
+from fastapi import FastAPI
+
+from insurer_service.models import routes as models
+from insurer_service.party import Insurer
+from insurer_service.portfolios import routes as portfolios
+from insurer_service.quotes import routes as quotes
+from insurer_service.quotes.desk import QuoteDesk
+from insurer_service.schema import models as model_table
+from shared import limits
+from shared.serving.access import RateLimit
+from shared.serving.app import build_app
+from shared.serving.gate import Rule
+from shared.serving.server import serve
+from shared.serving.worker import WorkerProcess
+
+_ACTUARY, _ANYONE = ("actuary",), ("quote", "actuary")
+_QUOTES = ("POST /v1/models/{id}/quotes", "POST /v1/tariffs/{name}/quotes")
+_UPLOADS = ("POST /v1/portfolios", "POST /v1/models/{id}/prices")
+_OTHERS = (
+    "GET /v1/portfolios",
+    "GET /v1/portfolios/{id}",
+    "DELETE /v1/portfolios/{id}",
+    "POST /v1/models",
+    "POST /v1/premiums",
+    "GET /v1/models",
+    "GET /v1/models/{id}",
+    "POST /v1/models/{id}/repricings",
+    "POST /v1/models/{id}/cancellation",
+    "GET /v1/models/{id}/prices",
+    "GET /v1/models/{id}/intervals",
+    "GET /v1/models/{id}/coefficients",
+    "GET /v1/models/{id}/report",
+    "GET /v1/models/{id}/figures",
+    "GET /v1/models/{id}/export",
+    "GET /v1/tariffs",
+    "GET /v1/tariffs/{name}",
+    "PUT /v1/tariffs/{name}",
+    "POST /v1/tariffs/{name}/rollback",
+    "GET /metrics",
+)
+
+
+def create_app(insurer: Insurer) -> FastAPI:
+    settings = insurer.settings
+    quote_rate = RateLimit(settings.quotes_per_second)
+    rules = [
+        *(Rule(route, _ANYONE, limits.JSON_BYTES, rate=quote_rate) for route in _QUOTES),
+        *(Rule(route, _ACTUARY, settings.max_upload_bytes, is_json=False) for route in _UPLOADS),
+        *(Rule(route, _ACTUARY) for route in _OTHERS),
+    ]
+    worker = WorkerProcess("insurer_service.worker", settings)
+    routers = [quotes.router, portfolios.router, models.router]
+    app = build_app("fairpremium insurer service", insurer, worker, routers, rules, model_table.c.status)
+    app.state.desk = QuoteDesk(insurer)
+    return app
+
+
+def run(insurer: Insurer, inherited_socket: int | None = None) -> None:
+    insurer.open()
+    serve(create_app(insurer), insurer.settings, None, inherited_socket)

@@ -1,0 +1,137 @@
+"""A rating with linear heads as PMML 4.4. A policy that the service would refuse gets no price."""
+
+import re
+from functools import reduce
+from xml.etree.ElementTree import Element, indent, tostring
+
+from insurer_service.exports.linear import linear_coefficients, spellings
+from insurer_service.models.rating import Part, Rating
+from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.transform import Term
+from shared import VERSION
+from shared.errors import InputError, quoted
+from shared.modelling.families import LOGIT_BOUND
+from shared.records import Floats
+
+_DOUBLE = {"optype": "continuous", "dataType": "double"}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def _element(tag: str, *children: Element, text: str | None = None, **attributes: str) -> Element:
+    for value in (text or "", *attributes.values()):
+        if _NOT_XML.search(value):
+            raise InputError(f"{quoted(value)} has a control character, which PMML cannot hold.")
+    element = Element(tag, attributes)
+    element.text = text
+    element.extend(children)
+    return element
+
+
+def _number(value: float) -> str:
+    return repr(float(value))
+
+
+def _apply(function: str, *arguments: Element | float, **attributes: str) -> Element:
+    parts = (
+        a if isinstance(a, Element) else _element("Constant", text=_number(a), dataType="double") for a in arguments
+    )
+    return _element("Apply", *parts, function=function, **attributes)
+
+
+def _fold(function: str, terms: list[Element]) -> Element:
+    # The binary operators pass a missing value on; `sum` and `product` would skip it.
+    return reduce(lambda a, b: _apply(function, a, b), terms)
+
+
+def _reference(name: str) -> Element:
+    return _element("FieldRef", field=name)
+
+
+def _effect(term: Term, effects: Floats) -> Element:
+    factor = term.factor
+    if isinstance(factor, LevelFactor):
+        rows = (
+            _element("row", _element("level", text=level), _element("effect", text=_number(effects[code])))
+            for level, code in spellings(factor).items()
+        )
+        empty = {} if factor.empty_code is None else {"mapMissingTo": _number(effects[factor.empty_code])}
+        pair = _element("FieldColumnPair", field=factor.name, column="level")
+        return _element(
+            "MapValues", pair, _element("InlineTable", *rows), outputColumn="effect", dataType="double", **empty
+        )
+    if isinstance(factor, BandFactor):
+        bins = []
+        for effect, low, high in zip(effects, [None, *factor.edges], [*factor.edges, None], strict=False):
+            margins = {side: _number(at) for side, at in (("leftMargin", low), ("rightMargin", high)) if at is not None}
+            interval = _element("Interval", closure="openOpen" if low is None else "closedOpen", **margins)
+            bins.append(_element("DiscretizeBin", interval, binValue=_number(effect)))
+        empty = {"mapMissingTo": _number(effects[factor.empty_code])} if factor.accepts_empty else {}
+        return _element("Discretize", *bins, field=factor.name, dataType="double", **empty)
+    assert isinstance(factor, NumberFactor)
+    is_empty = _apply("isMissing", _reference(factor.name))
+    if term.labels:
+        return _apply("if", is_empty, effects[1], effects[0])
+    slope = _apply("*", _apply("-", _reference(factor.name), factor.reference), effects[0] / factor.scale)
+    return _apply("if", is_empty, 0.0, slope) if factor.accepts_empty else slope
+
+
+def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) -> Element:
+    terms = [_element("Constant", text=_number(coefficients[0]), dataType="double")]
+    for index, term in enumerate(part.transform.terms):
+        fields.append(
+            _element("DerivedField", _effect(term, coefficients[term.columns]), name=f"{name}/{index}", **_DOUBLE)
+        )
+        terms.append(_reference(f"{name}/{index}"))
+    score = _fold("+", terms)
+    if part.heads.link == "logit":
+        # As a mean within the same bounds as the service's.
+        fields.append(_element("DerivedField", score, name=name, **_DOUBLE))
+        upper = _apply("if", _apply("greaterThan", _reference(name), LOGIT_BOUND), LOGIT_BOUND, _reference(name))
+        bounded = _apply("if", _apply("lessThan", _reference(name), -LOGIT_BOUND), -LOGIT_BOUND, upper)
+        return _apply("/", 1.0, _apply("+", 1.0, _apply("exp", _apply("*", -1.0, bounded))))
+    return _apply("exp", score) if part.heads.link == "log" else score
+
+
+def _data_field(factor: Factor) -> Element:
+    if not isinstance(factor, LevelFactor):
+        return _element("DataField", name=factor.name, **_DOUBLE)
+    values = (_element("Value", value=level) for level in spellings(factor))
+    blank = _element("Value", value="", property="missing")
+    return _element("DataField", *values, blank, name=factor.name, optype="categorical", dataType="string")
+
+
+def write_pmml(rating: Rating, model: str) -> bytes:
+    if "fair_price" in rating.factors:
+        raise InputError("A factor named 'fair_price' would clash with the PMML output.")
+    coefficients = [linear_coefficients(part, "pmml") for part in rating.parts]
+    fields: list[Element] = []
+    weighted = []
+    for head, share in enumerate(rating.mixing.distribution):
+        by_part = [
+            _head(part, coefficients[n][head], f"fairpremium/{n}/{head}", fields) for n, part in enumerate(rating.parts)
+        ]
+        weighted.append(
+            _apply("*", share, _fold("+", [_fold("*", [by_part[n] for n in peril]) for peril in rating.perils]))
+        )
+    fields.append(_element("DerivedField", _fold("+", weighted), name="fairpremium/mixture", **_DOUBLE))
+    inputs = [_element("MiningField", name=name, invalidValueTreatment="returnInvalid") for name in rating.factors]
+    predictor = _element("NumericPredictor", name="fairpremium/mixture", coefficient=_number(rating.mixing.scale))
+    data = [*map(_data_field, rating.factors.values()), _element("DataField", name="fairpremium/claims", **_DOUBLE)]
+    document = _element(
+        "PMML",
+        _element("Header", _element("Application", name="fairpremium", version=VERSION), description=f"Model {model}"),
+        _element("DataDictionary", *data, numberOfFields=str(len(data))),
+        _element(
+            "RegressionModel",
+            _element("MiningSchema", *inputs, _element("MiningField", name="fairpremium/claims", usageType="target")),
+            _element("Output", _element("OutputField", name="fair_price", feature="predictedValue", **_DOUBLE)),
+            _element("LocalTransformations", *fields),
+            _element("RegressionTable", predictor, intercept=_number(rating.mixing.shift)),
+            functionName="regression",
+            modelName=model,
+        ),
+        xmlns="http://www.dmg.org/PMML-4_4",
+        version="4.4",
+    )
+    indent(document)
+    return bytes(tostring(document, "utf-8", xml_declaration=True))

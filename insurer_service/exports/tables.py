@@ -1,0 +1,98 @@
+"""Rating tables: exact ones for each head, and the closest single multiplicative table."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from insurer_service.exports.linear import linear_coefficients
+from insurer_service.models.priced import PricedBook
+from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, LevelFactor, NumberFactor
+from insurer_service.transforms.transform import Term, Transform
+from shared.modelling.design import side_by_side
+from shared.modelling.families import Family, Link
+from shared.modelling.mixture import fit_single
+from shared.records import Floats
+from shared.tables.writer import to_csv
+
+_TEXT, _NUMBER = pl.String(), pl.Float64()
+_COLUMNS = {"factor": _TEXT, "kind": _TEXT, "level": _TEXT, "from": _NUMBER, "below": _NUMBER, "value": _NUMBER}
+Row = dict[str, Any]
+
+
+def _term_rows(term: Term, effects: Floats) -> Iterator[Row]:
+    """On the link scale."""
+    factor = term.factor
+    if term.labels is None:
+        assert isinstance(factor, NumberFactor)
+        yield {"kind": "per unit", "from": factor.reference, "value": effects[0] / factor.scale}
+        if factor.accepts_empty and not factor.flags_empty:
+            yield {"kind": "empty", "level": EMPTY_LABEL, "value": 0.0}
+        return
+    effects, empty_code = effects - effects[term.reference_code], None
+    if isinstance(factor, LevelFactor):
+        yield from ({"kind": "level", "level": level, "value": effects[code]} for level, code in factor.codes.items())
+        empty_code = factor.empty_code
+    elif isinstance(factor, BandFactor):
+        for code, (low, high) in enumerate(zip([None, *factor.edges], [*factor.edges, None], strict=True)):
+            yield {"kind": "band", "level": term.labels[code], "from": low, "below": high, "value": effects[code]}
+        empty_code = factor.empty_code if factor.accepts_empty else None
+    else:
+        empty_code = 1
+    if empty_code is not None:
+        yield {"kind": "empty", "level": EMPTY_LABEL, "value": effects[empty_code]}
+
+
+def _table(transform: Transform, coefficients: Floats, link: Link) -> pl.DataFrame:
+    base = coefficients[0] + sum(coefficients[t.columns[t.reference_code]] for t in transform.terms if t.labels)
+    rows: list[Row] = [{"factor": "(base)", "kind": "base", "value": base}]
+    for term in transform.terms:
+        rows += [{"factor": term.name, **row} for row in _term_rows(term, coefficients[term.columns])]
+    frame = pl.DataFrame(rows, _COLUMNS)
+    return frame if link == "identity" else frame.with_columns(pl.col("value").exp())
+
+
+def _single_table(priced: PricedBook) -> tuple[pl.DataFrame, dict[str, float]] | None:
+    """The Poisson projection of the fair price, which keeps the premium of every level."""
+    fair, v = priced.rows.fair, priced.book.v
+    if (fair <= 0).any():
+        return None
+    design, exposed = side_by_side(priced.rows.designs), v > 0
+    coefficients = np.eye(1, design.width) * np.log(fair.mean())
+    if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
+        coefficients = fit_single(design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"))
+    error = np.abs(np.exp(design.scores(coefficients)[0]) / fair - 1)
+    transform = Transform(factors=[factor for part in priced.rating.parts for factor in part.transform.factors])
+    errors = {"worst_relative_error": float(error.max()), "mean_relative_error": float(error @ v / v.sum())}
+    return _table(transform, coefficients[0], "log"), errors
+
+
+def write_tables(priced: PricedBook, model: str) -> bytes:
+    rating, tables = priced.rating, []
+    for number, part in enumerate(rating.parts, 1):
+        for level, coefficients in zip(rating.levels, linear_coefficients(part, "tables"), strict=True):
+            labels = {"head": level, "peril": part.peril + 1, "part": number, "link": part.heads.link}
+            table = _table(part.transform, coefficients, part.heads.link)
+            tables.append(table.select(*(pl.lit(value).alias(name) for name, value in labels.items()), pl.all()))
+    single = _single_table(priced)
+    about = {
+        "model": model,
+        "fair_price": "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift",
+        "scale": rating.mixing.scale,
+        "shift": rating.mixing.shift,
+        "single_table": single[1] if single else "none: some fair prices are not positive",
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("heads.csv", to_csv(pl.concat(tables)))
+        archive.writestr(
+            "weights.csv", to_csv(pl.DataFrame({"head": rating.levels, "weight": rating.mixing.distribution}))
+        )
+        if single:
+            archive.writestr("single_table.csv", to_csv(single[0]))
+        archive.writestr("about.json", json.dumps(about, indent=2))
+    return buffer.getvalue()

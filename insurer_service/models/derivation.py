@@ -1,0 +1,48 @@
+"""Models made from finished fits, with no new fit and no budget: other pricing, and whole premiums."""
+
+import sqlalchemy as sa
+
+from insurer_service.models import store
+from insurer_service.models.rating import Rating
+from insurer_service.models.store import Plan
+from insurer_service.party import Insurer
+from shared.errors import InputError, quoted
+from shared.options import Pricing
+
+
+def _exposure(plan: Plan) -> tuple[object, ...]:
+    return plan.portfolio, plan.spec.exposure, plan.spec.exposure_unit, plan.spec.exposure_dates
+
+
+def _fit_behind(connection: sa.Connection, model: str) -> str:
+    fits = [fit for peril in store.plan_of(connection, model).perils for fit in peril] or [model]
+    if len(fits) > 1:
+        raise InputError(f"The model {quoted(model)} is already a whole premium. List its fits instead.")
+    return fits[0]
+
+
+def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) -> Plan:
+    """A fit whose own pricing failed can still be used, which is how it is repriced."""
+    with insurer.database.read() as connection:
+        perils = [[_fit_behind(connection, model) for model in peril] for peril in perils]
+        fits = [fit for peril in perils for fit in peril]
+        levels = {tuple(store.load_evidence(insurer, connection, fit).result.levels) for fit in fits}
+        plans = [store.plan_of(connection, peril[0]) for peril in perils]
+    if len(set(fits)) < len(fits):
+        raise InputError("A model is listed twice.")
+    if len(levels) > 1:
+        raise InputError("The models have different sensitive levels, so they cannot be combined within groups.")
+    if any(_exposure(plan) != _exposure(plans[0]) for plan in plans):
+        raise InputError("The first model of every peril must have the same portfolio and exposure.")
+    spec = plans[0].spec.model_copy(update={"pricing": pricing})
+    return Plan(portfolio=plans[0].portfolio, attribute_set=plans[0].attribute_set, spec=spec, perils=perils)
+
+
+def assemble(insurer: Insurer, perils: list[list[str]]) -> Rating:
+    """With the first fit's empirical distribution, and no balance."""
+    with insurer.database.read() as connection:
+        ratings = [[store.load_evidence(insurer, connection, fit).rating for fit in peril] for peril in perils]
+    parts = [r.parts[0].model_copy(update={"peril": number}) for number, peril in enumerate(ratings) for r in peril]
+    first = ratings[0][0]
+    parity = first.parity if len(parts) == 1 else None
+    return Rating(parts=parts, levels=first.levels, shares=first.shares, mixing=first.mixing, parity=parity)

@@ -1,0 +1,112 @@
+"""A model applied to its own portfolio."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from insurer_service.models import store
+from insurer_service.models.rating import Rating
+from insurer_service.models.store import Evidence, Plan
+from insurer_service.party import Insurer
+from insurer_service.portfolios import store as portfolios
+from insurer_service.portfolios.book import Book, read_book
+from shared.errors import InputError
+from shared.modelling.design import Design
+from shared.records import Floats
+from shared.tables.table import Table
+from shared.tables.text import fold
+
+
+@dataclass(frozen=True)
+class PricedRows:
+    rating: Rating
+    table: Table
+    designs: list[Design]
+
+    @cached_property
+    def best_estimates(self) -> Floats:
+        return self.rating.best_estimates(self.designs)
+
+    @cached_property
+    def fair(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            fair = self.rating.mixing.fair(self.best_estimates)
+        if (unusable := self.rating.unusable(fair) | self.rating.unusable(self.unaware)).any():
+            raise InputError(
+                f"The factors in {self.table.where(unusable)} lie too far outside the fitted ones to be priced."
+            )
+        return fair
+
+    @cached_property
+    def unaware(self) -> Floats:
+        return self.rating.unaware(self.designs)
+
+    @cached_property
+    def parity(self) -> Floats | None:
+        return None if self.rating.parity is None else self.rating.parity.prices(self.designs[0])[0]
+
+    def ids(self, column: str | None) -> pl.Series:
+        """As the file has them, so that the prices join back to it."""
+        ids = self.table.cells(column) if column else pl.int_range(1, self.table.rows + 1, eager=True)
+        return ids.alias("id")
+
+    def frame(self, id_column: str | None) -> pl.DataFrame:
+        columns = {"id": self.ids(id_column), "fair_price": self.fair, "unaware_price": self.unaware}
+        for level, prices in zip(self.rating.levels, self.best_estimates, strict=True):
+            columns[f"best_estimate_{level}"] = prices
+        return pl.DataFrame(columns if self.parity is None else {**columns, "parity_price": self.parity})
+
+
+@dataclass(frozen=True)
+class PricedBook:
+    plan: Plan
+    book: Book
+    rows: PricedRows
+    # One for each of the rating's parts.
+    evidence: list[Evidence]
+    # The response, or for a whole premium the claims of all its perils.
+    claims: Floats
+    claims_are_estimated: bool
+
+    @property
+    def rating(self) -> Rating:
+        return self.rows.rating
+
+    @property
+    def single(self) -> Evidence | None:
+        """The evidence, unless this is a whole premium."""
+        return self.evidence[0] if len(self.evidence) == 1 else None
+
+
+def _claims(rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:
+    if len(plans) == 1:
+        return book.y, False
+    total, estimated = np.zeros(len(book.y)), False
+    for first, *severity in rows.rating.perils:
+        claims = read_book(book.table, plans[first].spec).y
+        for index in severity:
+            own = plans[index]
+            if own.portfolio == plans[0].portfolio and fold(own.spec.exposure or "") == fold(
+                plans[first].spec.response
+            ):
+                claims = read_book(book.table, own.spec).y
+            else:
+                claims, estimated = (claims * rows.rating.parts[index].unaware.prices(rows.designs[index])[0], True)
+        total += claims
+    return total, estimated
+
+
+def price_book(
+    insurer: Insurer, model: str, rating: Rating | None = None, evidence: list[Evidence] | None = None
+) -> PricedBook:
+    """A model that is not ready yet brings its own rating, and perhaps its evidence."""
+    rating = rating or store.load_rating(insurer, model)
+    with insurer.database.read() as connection:
+        plan = store.plan_of(connection, model)
+        plans = [store.plan_of(connection, part.model) for part in rating.parts]
+        evidence = evidence or [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
+    table = portfolios.load(insurer, plan.portfolio, [name for each in plans for name in each.spec.columns])
+    book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.designs(table))
+    return PricedBook(plan, book, rows, evidence, *_claims(rows, book, plans))

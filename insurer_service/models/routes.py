@@ -1,0 +1,177 @@
+"""Routes that make models, and that read their prices, reports and exports."""
+
+from typing import Annotated, Any, Literal
+
+import polars as pl
+from fastapi import APIRouter, Body, Request, Response
+from fastapi.responses import HTMLResponse
+from pydantic import Field
+from starlette.concurrency import run_in_threadpool
+
+from insurer_service.dependencies import Service, uploaded_table
+from insurer_service.exports import export
+from insurer_service.models import intervals, store
+from insurer_service.models.derivation import plan_premium
+from insurer_service.models.priced import PricedRows, price_book
+from insurer_service.models.store import Model, Plan
+from insurer_service.party import Insurer
+from insurer_service.portfolios import store as portfolios
+from insurer_service.report.figures import report_figures
+from insurer_service.report.page import POLICY, render_report
+from insurer_service.schema import models
+from insurer_service.spec import ModelSpec
+from shared.errors import InputError, quoted, suggestion
+from shared.options import Name, Options, Pricing
+from shared.serving.app import IdempotencyKey, PathName, Worker
+from shared.serving.bodies import upload_schema
+from shared.tables.table import Table
+from shared.tables.text import fold
+from shared.tables.writer import to_csv
+
+router = APIRouter(prefix="/v1", tags=["models"])
+_SPEC = {"id": "id", "response": "claims", "family": "poisson", "features": ["age", "smoker"]}
+_ID, _OTHER_ID = "0f8fad5bd9cb469fa16570867728950e", "7c9e6679742540de944be07fc1f90ae7"
+
+
+class ModelRequest(Options):
+    portfolio: Name = Field(examples=[_ID])
+    attribute_set: Name = Field(examples=["members"])
+    spec: ModelSpec = Field(examples=[_SPEC])
+
+
+class PremiumRequest(Options):
+    perils: list[Annotated[list[Name], Field(min_length=1, max_length=2)]] = Field(
+        min_length=1,
+        max_length=20,
+        description="For each peril: a frequency model and a severity model, or one pure-premium model.",
+        examples=[[[_ID, _OTHER_ID]]],
+    )
+    pricing: Pricing = Pricing()
+
+
+class CsvResponse(Response):
+    media_type = "text/csv"
+
+
+def _csv(frame: pl.DataFrame, name: str) -> Response:
+    return CsvResponse(to_csv(frame), headers={"Content-Disposition": f'attachment; filename="{name}.csv"'})
+
+
+def _start(insurer: Insurer, worker: Worker, plan: Plan, key: str | None) -> Model:
+    model = store.create(insurer, plan, key)
+    worker.wake()
+    return model
+
+
+@router.post("/models", status_code=202)
+def create_model(body: ModelRequest, insurer: Service, worker: Worker, idempotency_key: IdempotencyKey = None) -> Model:
+    """Starts a fit, which spends one of the attribute set's budget."""
+    with insurer.database.read() as connection:
+        columns = portfolios.describe(connection, body.portfolio).columns
+    for name in body.spec.columns:
+        if fold(name) not in map(fold, columns):
+            raise InputError(f"The portfolio has no column {quoted(name)}; {suggestion(name, columns)}")
+    return _start(insurer, worker, Plan(**dict(body)), idempotency_key)
+
+
+@router.post("/premiums", status_code=202)
+def create_premium(
+    body: PremiumRequest, insurer: Service, worker: Worker, idempotency_key: IdempotencyKey = None
+) -> Model:
+    """Combines fitted models into a new one: within each group first, and over groups last."""
+    return _start(insurer, worker, plan_premium(insurer, body.perils, body.pricing), idempotency_key)
+
+
+@router.post("/models/{id}/repricings", status_code=202)
+def reprice_model(
+    id: PathName,
+    pricing: Annotated[Pricing, Body(examples=[{"distribution": "empirical", "balance": "proportional"}])],
+    insurer: Service,
+    worker: Worker,
+    idempotency_key: IdempotencyKey = None,
+) -> Model:
+    """Makes a new model with the same heads and other pricing. It needs no fit and spends no budget."""
+    with insurer.database.read() as connection:
+        perils = store.plan_of(connection, id).perils or [[id]]
+    return _start(insurer, worker, plan_premium(insurer, perils, pricing), idempotency_key)
+
+
+@router.get("/models")
+def list_models(insurer: Service) -> list[Model]:
+    with insurer.database.read() as connection:
+        rows = connection.execute(models.select().order_by(models.c.created_at)).mappings()
+        return [Model.model_validate(dict(row)) for row in rows]
+
+
+@router.get("/models/{id}")
+def get_model(id: PathName, insurer: Service) -> Model:
+    with insurer.database.read() as connection:
+        return store.describe(connection, id)
+
+
+@router.post("/models/{id}/cancellation")
+def cancel_model(id: PathName, insurer: Service) -> Model:
+    """Fails a model that is still queued or running. Budget already spent stays spent."""
+    return store.cancel(insurer, id)
+
+
+@router.get("/models/{id}/prices", response_class=CsvResponse)
+def get_prices(id: PathName, insurer: Service) -> Response:
+    """One row for each policy of the model's portfolio, in its order."""
+    priced = price_book(insurer, id)
+    return _csv(priced.rows.frame(priced.plan.spec.id), "prices")
+
+
+def _price_table(insurer: Insurer, model: str, table: Table) -> Response:
+    rating = store.load_rating(insurer, model)
+    with insurer.database.read() as connection:
+        id_column = store.plan_of(connection, model).spec.id
+    rows = PricedRows(rating, table, rating.designs(table))
+    return _csv(rows.frame(id_column if id_column and table.has(id_column) else None), "prices")
+
+
+@router.post("/models/{id}/prices", response_class=CsvResponse, openapi_extra=upload_schema("input", "{}"))
+async def price_file(id: PathName, request: Request, insurer: Service) -> Response:
+    """Prices a new file of policies, which needs only the rating factors. Nothing is stored."""
+    table = await uploaded_table(request, insurer)
+    return await run_in_threadpool(_price_table, insurer, id, table)
+
+
+@router.get("/models/{id}/intervals", response_class=CsvResponse)
+def get_intervals(id: PathName, insurer: Service) -> Response:
+    """A standard error and a 95% interval for each policy's fair price."""
+    return _csv(intervals.price_intervals(price_book(insurer, id)), "intervals")
+
+
+@router.get("/models/{id}/coefficients", response_class=CsvResponse)
+def get_coefficients(id: PathName, insurer: Service) -> Response:
+    """The heads' coefficients with standard errors."""
+    parts = store.load_rating(insurer, id).parts
+    with insurer.database.read() as connection:
+        fits = {part.model: store.load_evidence(insurer, connection, part.model) for part in parts}
+    rows = [{"model": model, **row} for model, evidence in fits.items() for row in intervals.coefficients(evidence)]
+    return _csv(pl.DataFrame(rows, infer_schema_length=None), "coefficients")
+
+
+@router.get("/models/{id}/report", response_class=HTMLResponse)
+def get_report(id: PathName, insurer: Service) -> Response:
+    """One self-contained page."""
+    return HTMLResponse(render_report(report_figures(insurer, id)), headers={"Content-Security-Policy": POLICY})
+
+
+@router.get("/models/{id}/figures")
+def get_figures(id: PathName, insurer: Service) -> dict[str, Any]:
+    """The report's figures as JSON."""
+    return report_figures(insurer, id)
+
+
+@router.get(
+    "/models/{id}/export",
+    response_class=Response,
+    responses={200: {"content": {kind.media_type: {} for kind in export.FORMATS.values()}}},
+)
+def get_export(id: PathName, format: Literal["tables", "onnx", "pmml"], insurer: Service) -> Response:
+    """The model as a file that takes raw rating factors."""
+    kind = export.FORMATS[format]
+    headers = {"Content-Disposition": f'attachment; filename="{kind.file_name}"'}
+    return Response(kind.write(insurer, id), media_type=kind.media_type, headers=headers)

@@ -1,0 +1,145 @@
+"""A model's job. Each step starts from what is stored, so a crash anywhere only repeats work."""
+
+import hashlib
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from insurer_service.models import store
+from insurer_service.models.derivation import assemble
+from insurer_service.models.preparation import Draft, prepare
+from insurer_service.models.priced import PricedBook, price_book
+from insurer_service.models.rating import Part, Rating
+from insurer_service.models.store import Evidence, Plan
+from insurer_service.models.summary import summarise
+from insurer_service.models.ttp_client import TtpClient
+from insurer_service.party import Insurer
+from insurer_service.portfolios import store as portfolios
+from insurer_service.portfolios.book import read_book
+from shared.errors import InputError, ProblemError, UnavailableError, listing
+from shared.messages import Delivery, FitState, Manifest, Prices, in_parts
+from shared.modelling.pricing import Mixing, choose_mixing
+from shared.serving.logs import log
+from shared.storage.jobs import Job
+
+_LONGEST_BACKOFF = 10.0
+
+
+def _check_against_ttp(priced: PricedBook, prices: Prices) -> None:
+    """Quotes come from the insurer's copy of the tariff, so it must give the TTP's own prices."""
+    ours = priced.rows.fair[priced.book.v > 0]
+    if ours.shape != prices.fair.shape or not np.allclose(ours, prices.fair, 1e-8, 1e-8 * np.abs(ours).mean()):
+        raise RuntimeError("the tariff does not reproduce the TTP's prices")
+
+
+@dataclass(frozen=True)
+class Steps:
+    insurer: Insurer
+    ttp: TtpClient
+
+    def _show(self, job: Job, progress: str) -> None:
+        with job.working() as connection:
+            store.update(connection, job.id, status="running", progress=progress)
+        log("model step", job=job.id, step=progress)
+
+    def _draft(self, job: Job, name: str) -> bytes:
+        with self.insurer.database.read() as connection:
+            return self.insurer.blobs.get(connection, f"models/{job.id}/draft/{name}")
+
+    def _prepare(self, job: Job, plan: Plan) -> Manifest:
+        self._show(job, "Transforming the factors")
+        book = read_book(portfolios.load(self.insurer, plan.portfolio, plan.spec.columns), plan.spec)
+        draft, request = prepare(book, self.insurer.invitation().linkage_key)
+        packed = request.pack()
+        parts = in_parts(packed)
+        manifest = Manifest(
+            attribute_set=plan.attribute_set, parts=len(parts), sha256=hashlib.sha256(packed).hexdigest()
+        )
+        stored: dict[str, bytes | memoryview] = {
+            "transform": draft.pack(),
+            "manifest": manifest.pack(),
+            **{str(n): part for n, part in enumerate(parts)},
+        }
+        with job.working() as connection:
+            for name, content in stored.items():
+                self.insurer.blobs.put(connection, f"models/{job.id}/draft/{name}", content)
+        return manifest
+
+    def _keep(self, job: Job, delivery: Delivery) -> PricedBook:
+        draft, result = Draft.unpack(self._draft(job, "transform")), delivery.result
+        part = Part(model=job.id, transform=draft.transform, heads=result.heads, unaware=draft.unaware)
+        mixing = Mixing(distribution=result.shares)
+        rating = Rating(parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity)
+        evidence = Evidence(rating=rating, result=result, warnings=draft.warnings)
+        priced = price_book(self.insurer, job.id, rating, [evidence])
+        _check_against_ttp(priced, delivery.prices)
+        with job.working() as connection:
+            self.insurer.blobs.put(connection, f"models/{job.id}/evidence", evidence.pack())
+            self.insurer.blobs.delete(connection, f"models/{job.id}/draft")
+        return priced
+
+    def _finish(self, job: Job, priced: PricedBook) -> None:
+        rating, pricing = priced.rating, priced.plan.spec.pricing
+        try:
+            best_estimates, shares = priced.rows.best_estimates, np.array(rating.shares)
+            mixing = choose_mixing(pricing, rating.levels, shares, best_estimates, priced.claims, priced.book.v)
+        except InputError as error:
+            raise InputError(f"{error} The fit is kept: repricing this model spends no budget.") from None
+        rating = rating.model_copy(update={"mixing": mixing})
+        summary = summarise(replace(priced, rows=replace(priced.rows, rating=rating)))
+        with job.finished() as connection:
+            self.insurer.blobs.put(connection, f"models/{job.id}/rating", rating.pack())
+            store.update(connection, job.id, status="ready", progress=None, summary=summary)
+        log("model ready", job=job.id)
+
+    def _fail(self, job: Job, error: str, *, refused: bool) -> None:
+        with job.finished() as connection:
+            store.fail(self.insurer, connection, job.id, error, refused=refused)
+        log("model failed", job=job.id, refused=refused)
+
+    def _relay_failure(self, job: Job, state: FitState) -> None:
+        names = Draft.unpack(self._draft(job, "transform")).transform.name_columns(state.error_columns)
+        self._fail(job, f"{state.error}" + (f" See {listing(names)}." if names else ""), refused=state.refused)
+
+    def _advance(self, job: Job) -> None:
+        with self.insurer.database.read() as connection:
+            plan = store.plan_of(connection, job.id)
+            drafted = self.insurer.blobs.find(connection, f"models/{job.id}/draft/manifest")
+            fetched = store.find_evidence(self.insurer, connection, job.id) is not None
+        if plan.perils or fetched:
+            if fetched:
+                self.ttp.confirm(job.id)
+            self._finish(job, price_book(self.insurer, job.id, assemble(self.insurer, plan.perils or [[job.id]])))
+            return
+        manifest = Manifest.unpack(drafted) if drafted else self._prepare(job, plan)
+        state = self.ttp.open_fit(job.id, manifest)
+        if state.status == "failed":
+            self._relay_failure(job, state)
+        elif state.status == "ready":
+            self._show(job, "Fetching the tariff")
+            priced = self._keep(job, self.ttp.fetch(job.id, state.result_parts))
+            self.ttp.confirm(job.id)
+            self._finish(job, priced)
+        else:
+            if state.status == "receiving":
+                self._show(job, "Sending to the TTP")
+                for number in range(manifest.parts):
+                    self.ttp.send_part(job.id, number, self._draft(job, str(number)))
+            with job.postponed(0.1 * manifest.parts**0.5) as connection:
+                store.update(connection, job.id, progress="The TTP is fitting the heads")
+
+    def step(self, job: Job) -> None:
+        try:
+            self._advance(job)
+        except UnavailableError as error:
+            delay = min(0.25 * 2 ** min(job.waits, 10), _LONGEST_BACKOFF)
+            retry = time.strftime("%H:%M:%S UTC", time.gmtime(time.time() + delay))
+            with job.postponed(delay, waits=job.waits + 1) as connection:
+                store.update(connection, job.id, progress=f"Waiting for the TTP: {error} Next try at {retry}.")
+            log("waiting for the TTP", "warning", job=job.id, waits=job.waits + 1)
+        except ProblemError as error:
+            self._fail(job, str(error), refused=True)
+
+    def give_up(self, job: Job, reason: str) -> None:
+        self._fail(job, reason, refused=False)

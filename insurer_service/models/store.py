@@ -1,0 +1,111 @@
+"""Models in the database. A ready model never changes; other pricing makes another model."""
+
+import time
+from typing import Any, Literal
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+
+from insurer_service.models.rating import Rating
+from insurer_service.party import Insurer
+from insurer_service.schema import models
+from insurer_service.spec import ModelSpec
+from shared.errors import ConflictError, NotFoundError, quoted
+from shared.messages import FitResult
+from shared.records import Record
+from shared.storage import jobs
+from shared.storage.idempotency import reserve
+
+
+class Plan(BaseModel):
+    """How a model is made. `spec` reads its portfolio and holds its pricing."""
+
+    portfolio: str
+    attribute_set: str
+    spec: ModelSpec
+    # Empty for a new fit. Otherwise the fits that it is made of: one list for each peril.
+    perils: list[list[str]] = []
+
+
+class Model(BaseModel):
+    id: str
+    status: Literal["queued", "running", "ready", "failed"]
+    progress: str | None = None
+    error: str | None = None
+    # For a failed model: true if the request was at fault, false if a service was.
+    refused: bool | None = None
+    summary: dict[str, Any] | None = None
+
+
+class Evidence(Record):
+    """What a fit leaves behind. Its rating has the empirical distribution and no balance."""
+
+    rating: Rating
+    result: FitResult
+    warnings: list[str]
+
+
+def _row(connection: sa.Connection, model: str) -> sa.RowMapping:
+    if (row := connection.execute(models.select().where(models.c.id == model)).mappings().first()) is None:
+        raise NotFoundError(f"There is no model {quoted(model)}.")
+    return row
+
+
+def describe(connection: sa.Connection, model: str) -> Model:
+    return Model.model_validate(dict(_row(connection, model)))
+
+
+def plan_of(connection: sa.Connection, model: str) -> Plan:
+    return Plan.model_validate(_row(connection, model)["plan"])
+
+
+def require_ready(connection: sa.Connection, model: str) -> Model:
+    found = describe(connection, model)
+    if found.status != "ready":
+        raise ConflictError(f"The model {quoted(model)} is {found.status}, not ready. {found.error or ''}".strip())
+    return found
+
+
+def update(connection: sa.Connection, model: str, **values: object) -> None:
+    connection.execute(models.update().where(models.c.id == model).values(values))
+
+
+def create(insurer: Insurer, plan: Plan, key: str | None) -> Model:
+    with insurer.database.write() as connection:
+        model, is_new = reserve(connection, "models", key, plan.model_dump_json().encode())
+        if is_new:
+            values = {"plan": plan.model_dump(mode="json"), "status": "queued", "created_at": time.time()}
+            connection.execute(models.insert().values(id=model, **values))
+            jobs.enqueue(connection, model)
+        return describe(connection, model)
+
+
+def fail(insurer: Insurer, connection: sa.Connection, model: str, error: str, *, refused: bool) -> None:
+    insurer.blobs.delete(connection, f"models/{model}/draft")
+    # PostgreSQL's text cannot hold NUL, which a Parquet cell quoted in the message can.
+    update(connection, model, status="failed", error=error.replace("\0", ""), refused=refused, progress=None)
+
+
+def cancel(insurer: Insurer, model: str) -> Model:
+    with insurer.database.write() as connection:
+        jobs.cancel(connection, model)
+        if describe(connection, model).status in ("queued", "running"):
+            fail(insurer, connection, model, "Cancelled.", refused=True)
+        return describe(connection, model)
+
+
+def load_rating(insurer: Insurer, model: str) -> Rating:
+    with insurer.database.read() as connection:
+        require_ready(connection, model)
+        return Rating.unpack(insurer.blobs.get(connection, f"models/{model}/rating"))
+
+
+def find_evidence(insurer: Insurer, connection: sa.Connection, model: str) -> Evidence | None:
+    stored = insurer.blobs.find(connection, f"models/{model}/evidence")
+    return None if stored is None else Evidence.unpack(stored)
+
+
+def load_evidence(insurer: Insurer, connection: sa.Connection, model: str) -> Evidence:
+    if (evidence := find_evidence(insurer, connection, model)) is None:
+        raise ConflictError(f"The model {quoted(model)} has no finished fit of its own.")
+    return evidence

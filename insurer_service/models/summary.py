@@ -1,0 +1,116 @@
+"""A ready model's summary, with every warning in the actuary's own names."""
+
+from typing import Any
+
+import numpy as np
+
+from insurer_service.models.priced import PricedBook
+from insurer_service.models.store import Evidence
+from insurer_service.models.validation import score_price
+from shared import VERSION
+from shared.errors import listing
+
+
+def _fit_warnings(evidence: Evidence) -> list[str]:
+    result, warnings = evidence.result, [*evidence.warnings, *evidence.result.warnings]
+    if result.matched_percent < 100:
+        warnings.append(
+            f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced, and "
+            "count in P* and under posterior-mean, on the assumption that only their factors explain why it is missing."
+        )
+    if result.noise.identified is False and result.noise.interval:
+        low, high = result.noise.interval
+        warnings.append(
+            f"The keep probability is not identified: the book has no clear anchor points, and the data allow {low:.2f} "
+            f"to {high:.2f}. The fit uses {result.noise.keep_probability:.2f}. Across that range fair prices move by "
+            f"{result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} of the mean price."
+        )
+    if result.overlap.columns or result.overlap.exposure_share >= 0.02:
+        names = evidence.rating.parts[0].transform.name_columns(result.overlap.columns)
+        where = f", including {listing(names)}" if names else ""
+        warnings.append(
+            f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies where practically "
+            f"one group only is found{where}. The fair price there is extrapolation."
+        )
+    if (check := result.cross_check) and check.disagrees:
+        warnings.append(
+            f"The two estimators disagree: their fair prices differ by {check.difference:.1%}, where chance explains "
+            f"about {check.expected:.1%}. The factors may proxy the attribute in a way that the design misses."
+        )
+    return warnings
+
+
+def _price_warnings(priced: PricedBook) -> list[str]:
+    fair, table, warnings = priced.rows.fair, priced.book.table, []
+    if (negative := fair < 0).any():
+        warnings.append(
+            f"The fair price is negative in {table.where(negative)}. The gaussian family allows that; gamma and tweedie do not."
+        )
+    if (tiny := (fair > 0) & (fair < 1e-4 * np.abs(fair).mean())).any():
+        warnings.append(
+            f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band it to shrink its effect."
+        )
+    if priced.claims_are_estimated:
+        warnings.append(
+            "A severity comes from other data, so the claims total is claim counts times its unaware price."
+        )
+    return warnings
+
+
+def _balance(priced: PricedBook) -> dict[str, Any]:
+    """Bias is claims less premiums. `before` is under the empirical or given distribution, with no balance."""
+    v, pricing, rating = priced.book.v, priced.plan.spec.pricing, priced.rating
+    start = rating.shares if pricing.distribution == "unbiased" else rating.mixing.distribution
+    claims = float(priced.claims[v > 0].sum())
+    before, after = float(start @ (priced.rows.best_estimates @ v)), float(priced.rows.fair @ v)
+    return {
+        "method": pricing.balance,
+        "claims": claims,
+        "premium_before": before,
+        "premium_after": after,
+        "bias_before": claims - before,
+        "bias_after": claims - after,
+    }
+
+
+def _validation(priced: PricedBook, evidence: Evidence) -> dict[str, Any]:
+    book, rows = priced.book, priced.book.held_out
+    prices = {"fair": priced.rows.fair, "unaware": priced.rows.unaware, "parity": priced.rows.parity}
+    scores = {
+        name: score_price(book.spec.loss_family, book.y[rows], book.v[rows], values[rows])
+        for name, values in prices.items()
+        if values is not None
+    }
+    return {"rows": int(rows.sum()), "best_estimate": {"deviance": evidence.result.held_out_deviance}, **scores}
+
+
+def summarise(priced: PricedBook) -> dict[str, Any]:
+    spec, rating, first = priced.plan.spec, priced.rating, priced.evidence[0].result
+    warnings = [warning for evidence in priced.evidence for warning in _fit_warnings(evidence)] + _price_warnings(
+        priced
+    )
+    summary: dict[str, Any] = {
+        "rows": len(priced.book.y),
+        "zero_exposure_rows": int((priced.book.v == 0).sum()),
+        "matched_percent": first.matched_percent,
+        "levels": rating.levels,
+        "pricing_distribution": dict(zip(rating.levels, rating.mixing.distribution, strict=True)),
+        "keep_probability": first.noise.keep_probability,
+        "epsilon": first.noise.epsilon,
+        "estimator": spec.fit.estimator,
+        "heads": spec.fit.heads,
+        "factors": list(rating.factors),
+        "balance": _balance(priced),
+        "warnings": list(dict.fromkeys(warnings)),
+        "fit_seconds": sum(evidence.result.fit_seconds for evidence in priced.evidence),
+        "version": VERSION,
+    }
+    if first.noise.identified is not None:
+        summary["noise_identified"] = first.noise.identified
+        summary["keep_probability_interval"] = first.noise.interval
+        summary["noise_sensitivity"] = {"mean_move": first.noise.mean_move, "largest_move": first.noise.largest_move}
+    if priced.single and priced.book.held_out.any():
+        summary["validation"] = _validation(priced, priced.single)
+    if priced.plan.perils:
+        summary["perils"] = priced.plan.perils
+    return summary

@@ -1,0 +1,88 @@
+"""The insurer's side of the sealed channel."""
+
+import ssl
+
+import httpx
+
+from insurer_service.party import Insurer
+from shared.errors import InputError, UnavailableError
+from shared.messages import Delivery, FitState, Manifest, Prices
+from shared.modelling.design import Design
+from shared.security import envelope
+from shared.security.certificates import client_context
+
+# Waiting may cure these: an outage, a rate limit, or credentials that an operator is replacing.
+_PASSING = {401, 408, 429}
+
+
+def _detail(response: httpx.Response) -> str:
+    try:
+        return str(response.json()["detail"])[:1000]
+    except (ValueError, KeyError, TypeError):
+        return f"HTTP {response.status_code}."
+
+
+class TtpClient:
+    """Raises UnavailableError where a retry may help, and InputError where the TTP has said no."""
+
+    def __init__(self, insurer: Insurer) -> None:
+        self._insurer = insurer
+        self._http: httpx.Client | None = None
+
+    def _connect(self) -> httpx.Client:
+        settings = self._insurer.settings
+        context = client_context(
+            settings.ttp_ca_file or settings.dir / "ttp-ca.pem",
+            settings.client_cert_file or settings.dir / "client.pem",
+            settings.client_key_file or settings.dir / "client.key",
+        )
+        return httpx.Client(verify=context, timeout=httpx.Timeout(120, connect=5), trust_env=False)
+
+    def close(self) -> None:
+        if self._http:
+            self._http.close()
+        self._http = None
+
+    def _call(self, method: str, fit: str, suffix: str, content: bytes = b"") -> bytes:
+        invitation, own = self._insurer.invitation(), self._insurer.keys.load()
+        path, nonce, peer = f"/v1/fits/{fit}{suffix}", envelope.new_nonce(), invitation.card.keys
+        url, subject = (self._insurer.settings.ttp_url or invitation.url).rstrip("/"), f"{method} {path}"
+        headers = {
+            "Authorization": f"Bearer {invitation.token}",
+            "Content-Type": envelope.MEDIA_TYPE,
+            "X-Request-ID": fit,
+        }
+        try:
+            self._http = self._http or self._connect()
+            body = envelope.seal(content, own, peer, "to-ttp", subject, nonce)
+            response = self._http.request(method, url + path, content=body, headers=headers)
+        except (httpx.HTTPError, ssl.SSLError, OSError) as error:
+            # The next attempt reads the certificates again, in case they were renewed.
+            self.close()
+            raise UnavailableError(f"{url} does not answer ({type(error).__name__}: {error})") from None
+        if response.status_code in _PASSING or response.status_code >= 500:
+            raise UnavailableError(_detail(response))
+        if response.status_code != 200:
+            raise InputError(_detail(response))
+        try:
+            header, answer = envelope.unseal(response.content, own, peer, "to-insurer", subject)
+        except envelope.EnvelopeError as error:
+            raise UnavailableError(f"its answer was refused. {error}") from None
+        if header.nonce != nonce:
+            raise UnavailableError("its answer was refused, as a replay of an earlier one.")
+        return answer
+
+    def open_fit(self, fit: str, manifest: Manifest) -> FitState:
+        return FitState.unpack(self._call("PUT", fit, "", manifest.pack()))
+
+    def send_part(self, fit: str, number: int, content: bytes) -> None:
+        self._call("PUT", fit, f"/parts/{number}", content)
+
+    def fetch(self, fit: str, parts: int) -> Delivery:
+        return Delivery.unpack(b"".join(self._call("POST", fit, f"/delivery/{number}") for number in range(parts)))
+
+    def confirm(self, fit: str) -> None:
+        self._call("POST", fit, "/receipt")
+
+    def price(self, fit: str, design: Design) -> Prices:
+        return Prices.unpack(self._call("POST", fit, "/prices", design.pack()))

@@ -1,0 +1,111 @@
+"""A portfolio's ids, claims and exposure, as a spec reads them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from insurer_service.spec import ModelSpec
+from shared.errors import InputError, quoted
+from shared.modelling.design import distinct
+from shared.records import Flags, Floats, Indices
+from shared.tables.dates import read_days
+from shared.tables.labels import read_ids
+from shared.tables.numbers import complete_numbers, require_readable, try_numbers
+from shared.tables.table import Table
+
+_PER_YEAR = {"years": 1, "months": 12, "days": 365}
+_RANGES = {
+    "gamma": "is not above zero (for claim amounts, make the claim count the exposure, or use the tweedie family)",
+    "bernoulli": "is not 0 or 1",
+}
+
+
+@dataclass(frozen=True)
+class Book:
+    table: Table
+    spec: ModelSpec
+    y: Floats
+    v: Floats
+
+    @cached_property
+    def ids(self) -> pl.Series:
+        return read_ids(self.table, self.spec.id)
+
+    @cached_property
+    def person(self) -> Indices:
+        """Numbered as people first appear, so that nothing depends on how an id is spelled."""
+        first, position = distinct(self.ids.hash().to_numpy())
+        return np.argsort(np.argsort(first))[position]
+
+    @cached_property
+    def held_out(self) -> Flags:
+        if not self.spec.holdout:
+            return np.zeros(len(self.y), bool)
+        generator = np.random.default_rng([self.spec.seed, int.from_bytes(b"holdout")])
+        return np.asarray((generator.random(len(self.y)) < self.spec.holdout)[self.person] & (self.v > 0))
+
+    @cached_property
+    def fitted(self) -> Flags:
+        return np.asarray((self.v > 0) & ~self.held_out)
+
+    def current_premium(self) -> Floats | None:
+        """Per unit of exposure. The column, like the response, is a total over the exposure."""
+        if self.spec.current_premium is None:
+            return None
+        total = _required_where(self.table, self.spec.current_premium, self.v > 0)
+        return np.asarray(np.divide(total, self.v, out=np.zeros_like(total), where=self.v > 0))
+
+    def warnings(self) -> list[str]:
+        found = list(self.table.layout.warnings)
+        if unexposed := int((self.v == 0).sum()):
+            claimed = int((self.y[self.v == 0] > 0).sum())
+            found.append(
+                f"{unexposed:,} rows have zero exposure, {claimed:,} of them with claims. "
+                "They are priced, but left out of the fit."
+            )
+        if repeats := len(self.y) - int(self.person.max()) - 1:
+            found.append(f"{repeats:,} rows repeat an id. Rows with one id count as one person.")
+        return found
+
+
+def _required_where(table: Table, name: str, needed: Flags) -> Floats:
+    values = require_readable(table, name, try_numbers(table, name)).values
+    if (empty := np.isnan(values) & needed).any():
+        raise InputError(f"Column {quoted(name)} is empty in {table.where(empty)}. Fill or remove those rows.")
+    return np.nan_to_num(values)
+
+
+def _exposure(table: Table, spec: ModelSpec) -> Floats:
+    if dates := spec.exposure_dates:
+        start, end = read_days(table, [dates.start, dates.end], dates.order)
+        if (backwards := end < start).any():
+            raise InputError(f"Column {quoted(dates.end)} is before {quoted(dates.start)} in {table.where(backwards)}.")
+        return (end - start + dates.end_inclusive) / _PER_YEAR["days"]
+    if spec.exposure is None:
+        return np.ones(table.rows)
+    exposure = complete_numbers(table, spec.exposure)
+    if (negative := exposure < 0).any():
+        raise InputError(f"The exposure {quoted(spec.exposure)} is negative in {table.where(negative)}.")
+    return exposure / _PER_YEAR[spec.exposure_unit]
+
+
+def read_book(table: Table, spec: ModelSpec) -> Book:
+    v = _exposure(table, spec)
+    y = _required_where(table, spec.response, v > 0)
+    response = f"The response {quoted(spec.response)}"
+    if (negative := y < 0).any():
+        raise InputError(f"{response} is negative in {table.where(negative)}.")
+    outside = spec.loss_family.outside_range(y, v) | ((y % 1 != 0) & (spec.family == "bernoulli"))
+    if outside.any():
+        raise InputError(f"{response} {_RANGES[spec.family]} in {table.where(outside)}.")
+    book = Book(table, spec, y, v)
+    if not book.fitted.any():
+        raise InputError("No row has any exposure to fit on.")
+    rates = y[book.fitted] / v[book.fitted]
+    if np.ptp(rates) <= 1e-12 * rates.max():
+        raise InputError(f"{response} is the same in every row ({rates[0]:g} per unit of exposure): nothing to fit.")
+    if spec.family == "bernoulli" and y[book.fitted].sum() >= v[book.fitted].sum():
+        raise InputError(f"{response} adds up to more than the exposure, so it is no probability. Use poisson.")
+    return book

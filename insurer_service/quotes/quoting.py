@@ -1,0 +1,87 @@
+"""From a rating engine's policies to fair prices. No price by group leaves this module."""
+
+from typing import Any
+
+import numpy as np
+
+from insurer_service.models.rating import Rating
+from insurer_service.transforms.factors import BadValueError, Factor
+from shared.errors import InputError, quoted
+from shared.modelling.design import Design
+from shared.records import Floats
+from shared.tables.text import fold
+
+Policy = dict[str, Any]
+MOST_EXPLAINED = 1000
+
+
+def _field(policy: Policy, name: str, index: int) -> Any:
+    if name in policy:
+        return policy[name]
+    for key, value in policy.items():
+        if fold(key) == fold(name):
+            return value
+    raise InputError(f"policies[{index}] is missing the field {quoted(name)}.")
+
+
+def _read(factor: Factor, policies: list[Policy]) -> np.ndarray:
+    name = factor.name
+    try:
+        values = [policy[name] for policy in policies]
+    except KeyError:
+        values = [_field(policy, name, index) for index, policy in enumerate(policies)]
+    try:
+        return factor.from_values(values)
+    except BadValueError:
+        for index, value in enumerate(values):
+            try:
+                factor.from_values([value])
+            except BadValueError as error:
+                raise InputError(f"In policies[{index}], {error}.") from None
+        raise
+
+
+def _designs(rating: Rating, policies: list[Policy]) -> list[Design]:
+    transforms = [part.transform for part in rating.parts]
+    return [t.design({factor.name: _read(factor, policies) for factor in t.factors}, len(policies)) for t in transforms]
+
+
+def _fair(rating: Rating, designs: list[Design]) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return rating.mixing.fair(rating.best_estimates(designs))
+
+
+def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
+    """Walks from the reference policy to this one, a factor at a time. Each stop is itself a fair price."""
+    path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()}]
+    for name in rating.factors:
+        path.append({**path[-1], name: _field(policy, name, index)})
+    prices = _fair(rating, _designs(rating, path)).tolist()
+    steps = [
+        {
+            "factor": name,
+            "reference": path[0][name],
+            "value": path[-1][name],
+            "change": after - before,
+            "multiplier": after / before if before else None,
+        }
+        for name, before, after in zip(rating.factors, prices, prices[1:], strict=False)
+    ]
+    return {"base_price": prices[0], "factors": steps}
+
+
+def quote(rating: Rating, policies: list[Policy], *, explain: bool = False) -> list[dict[str, Any]]:
+    designs = _designs(rating, policies)
+    fair = _fair(rating, designs)
+    if (unusable := rating.unusable(fair)).any():
+        raise InputError(f"policies[{unusable.argmax()}] lies too far outside the portfolio to be priced.")
+    quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair.tolist()]
+    if rating.parity:
+        for each, price in zip(quotes, rating.parity.prices(designs[0])[0].tolist(), strict=True):
+            each["parity_price"] = price
+    if explain:
+        if len(policies) > MOST_EXPLAINED:
+            raise InputError(f"At most {MOST_EXPLAINED:,} quotes can be explained at a time.")
+        for index, (each, policy) in enumerate(zip(quotes, policies, strict=True)):
+            each["explanation"] = _explain(rating, policy, index)
+    return quotes

@@ -1,0 +1,65 @@
+"""Bands learned from the claims."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from shared.modelling.families import Family
+from shared.records import Floats
+
+_CANDIDATES = 100
+# In log-likelihood. The best of a hundred useless cuts gains about 3.
+_WORTHWHILE = 5.0
+# A factor with no effect on claims may still proxy the attribute, so no band may hold much more than this.
+_WIDEST = 0.3
+
+
+def _round_edge(below: float, at: float) -> float:
+    """The roundest number in (below, at]."""
+    for digits in range(1, 17):
+        for edge in (float(f"{at:.{digits}g}"), float(f"{(below + at) / 2:.{digits}g}")):
+            if below < edge <= at:
+                return edge
+    return at
+
+
+def learn_edges(values: Floats, y: Floats, v: Floats, family: Family, most: int, smallest: int) -> list[float]:
+    """Splits where the deviance falls most while that is significant, then halves bands that are too wide."""
+    seen, counts = np.unique(values, return_counts=True)
+    starts = np.arange(len(seen))
+    if len(seen) > _CANDIDATES:
+        starts = np.unique(
+            np.searchsorted(np.cumsum(counts), np.arange(_CANDIDATES) * len(values) / _CANDIDATES, "right")
+        )
+    candidate = np.searchsorted(seen[starts], values, side="right") - 1
+    rows, claims, exposure = (np.append(0, np.cumsum(np.bincount(candidate, each))) for each in (None, y, v))
+    rate = claims[-1] / exposure[-1]
+    highest = 1 - 1e-9 if family.link == "logit" else np.inf
+    typical = np.clip(np.array(rate), 1e-100, highest)
+    dispersion = max(float(np.sum((y - rate * v) ** 2) / v.sum() / family.variance(typical)), 1e-200)
+
+    def loss(start: np.ndarray | int, end: np.ndarray | int) -> Floats:
+        total, weight = claims[end] - claims[start], np.maximum(exposure[end] - exposure[start], 1e-100)
+        return family.loss(
+            np.minimum(total, weight * highest), weight, np.clip(total / weight, 1e-9 * typical, highest)
+        )
+
+    def best_cut(start: int, end: int, by_claims: bool) -> tuple[float, int]:
+        cuts = np.arange(start + 1, end)
+        room = np.minimum(rows[cuts] - rows[start], rows[end] - rows[cuts])
+        cuts, room = cuts[room >= smallest], room[room >= smallest]
+        if not len(cuts):
+            return 0, 0
+        if not by_claims:
+            return (rows[end] - rows[start]) / rows[-1], int(cuts[room.argmax()])
+        gains = (loss(start, end) - loss(start, cuts) - loss(cuts, end)) / dispersion
+        return float(gains.max()), int(cuts[gains.argmax()])
+
+    bounds = [0, len(starts)]
+    for by_claims, threshold, limit in ((True, _WORTHWHILE, max(2, most - 2)), (False, _WIDEST, most)):
+        while len(bounds) <= limit:
+            merit, cut = max(best_cut(start, end, by_claims) for start, end in pairwise(bounds))
+            if merit <= threshold:
+                break
+            bounds = sorted([*bounds, cut])
+    return [_round_edge(float(seen[starts[cut] - 1]), float(seen[starts[cut]])) for cut in bounds[1:-1]]

@@ -1,0 +1,84 @@
+"""Warnings about a design: what is redundant, what has no claims, and what T has lost."""
+
+import numpy as np
+
+from insurer_service.transforms.factors import BandFactor
+from insurer_service.transforms.transform import Transform, Values
+from shared.errors import listing, quoted
+from shared.modelling.design import Design
+from shared.modelling.families import Family
+from shared.modelling.matrix import Matrix
+from shared.records import Floats
+
+_SAMPLE_ROWS = 50_000
+_RECOVERABLE = 0.8
+
+
+def _explained(gram: Floats, known: list[int], wanted: list[int]) -> float:
+    """The share of the wanted columns' variance that the known ones, with the intercept, explain."""
+    known = [0, *known]
+    cross = gram[np.ix_(known, wanted)]
+    fitted = np.sum(cross * np.linalg.lstsq(gram[np.ix_(known, known)], cross, rcond=1e-11)[0])
+    means = np.sum(gram[0, wanted] ** 2) / gram[0, 0]
+    return float((fitted - means) / max(gram[wanted, wanted].sum() - means, 1e-12))
+
+
+def collinear_factors(transform: Transform, design: Design) -> list[str]:
+    gram = Matrix(design).gram(np.ones(design.rows))
+    scale = np.sqrt(np.maximum(np.diag(gram), 1))
+    # With a tiny ridge, a column that the earlier ones span leaves a pivot of about that size.
+    pivots = np.diag(np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram)))) ** 2
+    # Every coded factor has one spare level.
+    spare = [t.name for t in transform.terms if t.factor and (pivots[t.columns] < 1e-8).sum() > (t.labels is not None)]
+    if not spare:
+        return []
+    return [
+        f"{listing(map(quoted, dict.fromkeys(spare)))}: collinear with other factors. Prices are unaffected, "
+        "but the split of the effect between those factors is arbitrary."
+    ]
+
+
+def one_sided_levels(transform: Transform, design: Design, family: Family, y: Floats, v: Floats) -> list[str]:
+    if family.name in ("gaussian", "gamma"):
+        return []
+    causes = {"no claims": design.column_totals(y) <= 0}
+    if family.name == "bernoulli":
+        causes["only claims (perfect separation)"] = design.column_totals(v - y) <= 0
+    warnings = []
+    for cause, marked in causes.items():
+        columns = [int(c) for columns in design.level_columns for c in columns if marked[c]]
+        if columns:
+            warnings.append(
+                f"Levels with {cause} are shrunk toward the rest: {listing(transform.name_columns(columns))}."
+            )
+    return warnings
+
+
+def _rank_variance_kept(values: Floats, bands: np.ndarray) -> float:
+    """Sorted into bins of share p, ranks keep 1 − Σp³ of their variance."""
+    coarse, fine = (1 - np.sum((np.unique(x, return_counts=True)[1] / len(x)) ** 3) for x in (bands, values))
+    return float(coarse / fine) if fine > 0 else 1.0
+
+
+def lost_factors(transform: Transform, values: Values, rows: int) -> list[str]:
+    """The heads adjust only for what X̃ holds, so a lost factor can go on proxying the attribute."""
+    some = {name: column[:: max(1, rows // _SAMPLE_ROWS)] for name, column in values.items()}
+    kept: dict[str, float] = {}
+    for factor in transform.factors:
+        if isinstance(factor, BandFactor):
+            known = some[factor.name][np.isfinite(some[factor.name])]
+            kept[factor.name] = _rank_variance_kept(known, factor.bands(known))
+    if transform.network and not transform.send_factors:
+        encoded = transform.encode(some, len(next(iter(some.values()))))
+        hidden = transform.network.scores(encoded)
+        both = Design(numbers=np.vstack([hidden, encoded.numbers]), codes=encoded.codes, sizes=encoded.sizes)
+        gram = Matrix(both).gram(np.ones(both.rows))
+        for term in Transform(factors=transform.factors).terms:
+            share = _explained(gram, list(range(1, 1 + len(hidden))), [c + len(hidden) for c in term.columns])
+            kept[term.name] = min(share, kept.get(term.name, 1))
+    return [
+        f"{quoted(name)} cannot be recovered from what the TTP sees ({max(share, 0):.0%} of its variation is kept). "
+        "If it proxies the attribute, part of that stays in the fair price."
+        for name, share in kept.items()
+        if share < _RECOVERABLE
+    ]

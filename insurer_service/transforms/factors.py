@@ -1,0 +1,143 @@
+"""How one rating factor is encoded. A file's column and a quote's value go through the same rules."""
+
+import math
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from shared import limits
+from shared.errors import InputError, listing, quoted
+from shared.records import Flags, Floats, Indices, Record
+from shared.tables.labels import read_levels
+from shared.tables.numbers import read_number, require_readable, try_numbers
+from shared.tables.table import DecimalMark, Table
+from shared.tables.text import MISSING_MARKS, level_key
+
+EMPTY_LABEL = "(empty)"
+_UNKNOWN = -1
+_PLAIN_NUMBERS = frozenset({int, float})
+
+
+class BadValueError(InputError):
+    def __init__(self, name: str, value: object, cause: str) -> None:
+        super().__init__(f"{quoted(name)} is {'empty' if value in (None, '') else quoted(value)}, {cause}")
+
+
+_NEVER_EMPTY = "and the model saw no empty cell there"
+
+
+class LevelFactor(Record):
+    kind: Literal["levels"] = "levels"
+    name: str
+    labels: list[str]
+    # Each level of the portfolio, in its usual spelling. Merged levels share a code.
+    codes: dict[str, int]
+    empty_code: int | None
+    # The value with the most exposure, from which explanations and relativities start.
+    reference: str
+
+    @cached_property
+    def _lookup(self) -> dict[Any, int]:
+        lookup: dict[Any, int] = {level_key(level): code for level, code in self.codes.items()} | self.codes
+        return lookup if self.empty_code is None else lookup | {None: self.empty_code, "": self.empty_code}
+
+    def code_of(self, value: object) -> int:
+        code = self._lookup.get(value) if value is None or type(value) is str else None
+        if code is None and isinstance(value, str | int | float):
+            code = self._lookup.get(level_key(str(value)))
+        if code is not None:
+            return code
+        known = listing(map(quoted, self.codes), len(self.codes), most=8)
+        raise BadValueError(
+            self.name, value, _NEVER_EMPTY if value in (None, "") else f"an unseen level; known are {known}"
+        )
+
+    def from_values(self, values: list[Any]) -> Indices:
+        kinds = set(map(type, values))
+        # Python takes True for 1, so only values of one kind may share a look-up.
+        if len(values) > 1 and len(kinds - {str, type(None)}) <= 1 and not kinds & {list, dict}:
+            known = {value: self.code_of(value) for value in set(values)}
+            return np.array([known[value] for value in values], np.int16)
+        return np.array([self.code_of(value) for value in values], np.int16)
+
+    def from_table(self, table: Table) -> Indices:
+        found = read_levels(table, self.name, limits.LEVELS_PER_FACTOR)
+        codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], np.int16)[found.codes]
+        if (unseen := codes == _UNKNOWN).any():
+            example = [*found.labels, EMPTY_LABEL][found.codes[unseen.argmax()]]
+            raise InputError(
+                f"Column {quoted(self.name)} has unseen levels, such as {quoted(example)}, in {table.where(unseen)}."
+            )
+        return codes
+
+
+class _Numeric(Record):
+    name: str
+    decimal: DecimalMark
+    accepts_empty: bool
+    reference: float
+
+    def number_of(self, value: object) -> float:
+        if value is None or (isinstance(value, str) and value.strip().lower() in ("", *MISSING_MARKS)):
+            if self.accepts_empty:
+                return math.nan
+            raise BadValueError(self.name, None, _NEVER_EMPTY)
+        number = read_number(value, self.decimal) if isinstance(value, str) else value
+        if isinstance(number, bool) or not isinstance(number, int | float) or not abs(number) <= 1e30:
+            raise BadValueError(self.name, value, "which is not a number")
+        return number
+
+    def from_values(self, values: list[Any]) -> Floats:
+        if len(values) > 1 and set(map(type, values)) <= _PLAIN_NUMBERS:
+            numbers = np.array(values, float)
+            if np.abs(numbers).max() <= 1e30:
+                return numbers
+        return np.array([self.number_of(value) for value in values], float)
+
+    def from_table(self, table: Table) -> Floats:
+        values = require_readable(table, self.name, try_numbers(table, self.name)).values
+        empty: Flags = np.isnan(values)
+        if not self.accepts_empty and empty.any():
+            raise InputError(f"Column {quoted(self.name)} is empty in {table.where(empty)}, {_NEVER_EMPTY}.")
+        return values
+
+
+class BandFactor(_Numeric):
+    """Each edge starts a band."""
+
+    kind: Literal["bands"] = "bands"
+    edges: list[float]
+    empty_code: int
+
+    @property
+    def labels(self) -> list[str]:
+        edges = [f"{edge:.12g}" for edge in self.edges]
+        inner = [f"{low} to <{high}" for low, high in pairwise(edges)]
+        bands = [f"<{edges[0]}", *inner, f"≥{edges[-1]}"] if edges else ["any"]
+        return [*bands, EMPTY_LABEL] if self.empty_code == len(bands) else bands
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return np.array(self.edges)
+
+    def bands(self, values: Floats) -> Indices:
+        codes = self._edges.searchsorted(values, side="right")
+        return np.where(np.isnan(values), self.empty_code, codes) if self.accepts_empty else codes
+
+
+class NumberFactor(_Numeric):
+    """Standardised around `reference`, its mean, which also stands in for an empty cell."""
+
+    kind: Literal["number"] = "number"
+    scale: float
+    # Whether empty cells are common enough to get a coefficient of their own.
+    flags_empty: bool
+
+    def standardised(self, values: Floats) -> Floats:
+        standard = (values - self.reference) / self.scale
+        return np.nan_to_num(standard) if self.accepts_empty else standard
+
+
+Factor = LevelFactor | BandFactor | NumberFactor

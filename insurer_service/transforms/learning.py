@@ -1,0 +1,160 @@
+"""Fits each factor's encoding on a book's fitted rows, and says what it had to change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from insurer_service.portfolios.book import Book
+from insurer_service.transforms.banding import learn_edges
+from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.transform import Transform, Values
+from shared import limits
+from shared.errors import InputError, listing, quoted
+from shared.modelling.design import distinct
+from shared.records import Floats, Indices
+from shared.tables.labels import read_levels
+from shared.tables.numbers import Numbers, require_readable, try_numbers
+from shared.tables.text import fold
+
+_OTHER = "(other)"
+# Up to this many values, each is simply its own band.
+_FEW_VALUES = 6
+
+
+@dataclass(frozen=True)
+class _Learner:
+    book: Book
+    warnings: list[str]
+
+    @property
+    def _smallest(self) -> int:
+        return self.book.spec.transform.min_level_people
+
+    def _people(self, codes: Indices, size: int) -> Indices:
+        codes = codes[self.book.fitted]
+        if self.book.person.max() + 1 < len(self.book.person):
+            codes = codes[distinct(self.book.person[self.book.fitted] * size + codes)[0]]
+        return np.bincount(codes, minlength=size)
+
+    def _exposure(self, codes: Indices, size: int) -> Floats:
+        return np.bincount(codes, self.book.v * self.book.fitted, size).astype(float)
+
+    def levels(self, name: str) -> tuple[LevelFactor | None, np.ndarray]:
+        found = read_levels(self.book.table, name, limits.LEVELS_PER_FACTOR - 1)
+        empties = int((found.codes < 0).sum())
+        labels = [*found.labels, EMPTY_LABEL] if empties else found.labels
+        seen = np.where(found.codes < 0, len(found.labels), found.codes)
+        thin = self._people(seen, len(labels)) < self._smallest
+        if thin.all():
+            return None, seen
+        largest = int((self._exposure(seen, len(labels)) * ~thin).argmax())
+        recode, kept = (np.cumsum(~thin) - 1, [label for label, rare in zip(labels, thin, strict=True) if not rare])
+        if thin.any():
+            pooled = self._people(thin[seen].astype(int), 2)[1] >= self._smallest
+            recode[thin] = len(kept) if pooled else recode[largest]
+            kept += [_OTHER] * bool(pooled)
+            merged = [quoted(label) for label, rare in zip(labels, thin, strict=True) if rare]
+            self.warnings.append(
+                f"In {quoted(name)}, thin levels with fewer than {self._smallest} people were merged into "
+                f"{quoted(kept[recode[thin][0]])}: {listing(merged)}."
+            )
+        if empties:
+            self.warnings.append(f"{quoted(name)} is empty in {empties:,} rows, which count as a level of their own.")
+        factor = LevelFactor(
+            name=name,
+            labels=kept,
+            codes=dict(zip(found.labels, recode.tolist(), strict=False)),
+            empty_code=int(recode[-1]) if empties else None,
+            reference=[*found.labels, ""][largest],
+        )
+        return factor, recode[seen].astype(np.int16)
+
+    def _empties(self, name: str, values: Floats, stand_in: str) -> tuple[bool, bool]:
+        """Whether there are empty cells, and whether enough of them for a coefficient."""
+        empty = np.isnan(values)
+        if not empty.any():
+            return False, False
+        common = bool(self._people(empty.astype(int), 2).min() >= self._smallest)
+        fate = "which get a coefficient of their own" if common else f"which are priced as {stand_in}"
+        self.warnings.append(f"{quoted(name)} is empty in {empty.sum():,} rows, {fate}.")
+        return True, common
+
+    def number(self, name: str, numbers: Numbers, known: Floats) -> NumberFactor:
+        accepts, common = self._empties(name, numbers.values, "its mean")
+        centre, scale = float(known.mean()), float(known.std())
+        return NumberFactor(
+            name=name,
+            decimal=numbers.decimal,
+            accepts_empty=accepts,
+            reference=centre,
+            scale=scale or 1,
+            flags_empty=common,
+        )
+
+    def _learned_edges(self, values: Floats, known: Floats) -> list[float]:
+        if len(seen := np.unique(known)) <= _FEW_VALUES:
+            return [float(value) for value in seen[1:]]
+        book, rows = self.book, self.book.fitted & np.isfinite(values)
+        smallest = max(2 * self._smallest, len(known) // 100)
+        smallest = min(smallest, max(self._smallest, len(known) // 4))
+        return learn_edges(
+            known, book.y[rows], book.v[rows], book.spec.loss_family, book.spec.transform.max_bands, smallest
+        )
+
+    def bands(self, name: str, numbers: Numbers, known: Floats, given: list[float] | None) -> BandFactor:
+        values = numbers.values
+        edges, dropped = sorted(set(given)) if given else self._learned_edges(values, known), []
+        while True:
+            codes = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values, side="right"))
+            people = self._people(codes, len(edges) + 2)[:-1]
+            thinnest = int(people.argmin())
+            if not edges or people[thinnest] >= self._smallest:
+                break
+            leftward = thinnest == len(edges) or (thinnest > 0 and people[thinnest - 1] < people[thinnest + 1])
+            dropped.append(edges.pop(thinnest - leftward))
+        if given and dropped:
+            self.warnings.append(
+                f"In {quoted(name)}, thin bands with fewer than {self._smallest} people were merged with a "
+                f"neighbour, by dropping the edge {listing(f'{edge:g}' for edge in sorted(dropped))}."
+            )
+        largest = int(self._exposure(codes, len(edges) + 2)[:-1].argmax())
+        accepts, common = self._empties(name, values, "its largest band")
+        return BandFactor(
+            name=name,
+            decimal=numbers.decimal,
+            accepts_empty=accepts,
+            reference=float(np.quantile(values[codes == largest], 0.5, method="lower")),
+            edges=edges,
+            empty_code=len(edges) + 1 if common else largest,
+        )
+
+    def factor(self, name: str) -> tuple[Factor | None, np.ndarray]:
+        """None if nothing is left that varies."""
+        table, spec = self.book.table, self.book.spec
+        given = {fold(key): edges for key, edges in spec.transform.edges.items()}.get(fold(name))
+        numbers = None if fold(name) in map(fold, spec.categorical) else try_numbers(table, name)
+        if numbers is None or not numbers.is_numeric:
+            if given:
+                raise InputError(f"transform.edges names {quoted(name)}, which holds levels, not numbers.")
+            levels, codes = self.levels(name)
+            return levels if levels and len(levels.labels) > 1 else None, codes
+        values = require_readable(table, name, numbers, ", or list the column under `categorical`").values
+        known = values[self.book.fitted & np.isfinite(values)]
+        if not len(known):
+            return None, values
+        if given or spec.transform.kind == "bins" or np.ptp(known) == 0:
+            bands = self.bands(name, numbers, known, given)
+            return bands if len(bands.labels) > 1 else None, values
+        return self.number(name, numbers, known), values
+
+
+def learn_factors(book: Book, warnings: list[str]) -> tuple[Transform, Values]:
+    factors, values, learner = [], {}, _Learner(book, warnings)
+    for name in book.spec.features:
+        factor, column = learner.factor(name)
+        if factor is None:
+            warnings.append(f"{quoted(name)} is constant, or varies for too few people, and was left out.")
+        else:
+            factors.append(factor)
+            values[name] = column
+    return Transform(factors=factors), values

@@ -1,0 +1,12 @@
+"""The insurer's worker process."""
+
+from insurer_service.models.steps import Steps
+from insurer_service.models.ttp_client import TtpClient
+from insurer_service.party import Insurer
+from insurer_service.settings import InsurerSettings
+from shared.serving.worker import settings_from_parent, work
+
+if __name__ == "__main__":
+    insurer = Insurer(InsurerSettings.model_validate_json(settings_from_parent()))
+    steps = Steps(insurer, TtpClient(insurer))
+    work(insurer, steps.step, steps.give_up)

@@ -1,0 +1,174 @@
+"""What travels between the insurer and the TTP. No record here has room for a name or a row's S."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from shared import limits
+from shared.modelling.design import Design
+from shared.modelling.families import Family
+from shared.modelling.heads import Heads
+from shared.options import FamilyName, FitOptions, Name, ParityOptions
+from shared.records import Flags, Floats, Octets, Record
+from shared.security.keyring import Card, Key, KeyDocument
+from shared.security.pseudonyms import SIZE
+
+
+def in_parts(content: bytes) -> list[memoryview]:
+    return [
+        memoryview(content)[start : start + limits.PART_BYTES] for start in range(0, len(content), limits.PART_BYTES)
+    ]
+
+
+class Invitation(KeyDocument):
+    """From the TTP to an insurer. The token and the linkage key are its only secrets."""
+
+    url: str
+    token: str
+    linkage_key: Key
+    card: Card
+    authority: str
+    client_certificate: str
+
+
+class Manifest(Record):
+    """Opens a fit. Its request follows in `parts` pieces."""
+
+    attribute_set: Name
+    parts: int = Field(ge=1)
+    sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+
+
+class FitRequest(Record):
+    family: FamilyName
+    tweedie_power: float = Field(gt=1, lt=2)
+    options: FitOptions
+    parity: ParityOptions | None = None
+    # Factors that share an encoder, counted through the numbers and then the codes.
+    encoder_groups: list[list[int]] = Field([], max_length=16)
+    seed: int = Field(ge=0, lt=1 << 63)
+    design: Design
+    pseudonyms: Octets
+    y: Floats
+    v: Floats
+    held_out: Flags
+    # The unaware price, then optionally the premium charged today, both per unit of exposure.
+    premiums: Floats
+
+    @property
+    def loss_family(self) -> Family:
+        return Family(self.family, self.tweedie_power)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        rows, factors = self.design.rows, len(self.design.numbers) + len(self.design.sizes)
+        shapes_agree = (
+            self.y.shape == self.v.shape == self.held_out.shape == (rows,)
+            and self.pseudonyms.shape == (rows, SIZE)
+            and self.premiums.shape in ((1, rows), (2, rows))
+        )
+        if not (shapes_agree and rows and factors <= 2 * limits.FACTORS + 128 and self.design.is_sound()):
+            raise ValueError("the arrays disagree, or the design is out of range")
+        if not all((np.abs(values) <= 1e30).all() for values in (self.y, self.v, self.premiums)):
+            raise ValueError("a number is not finite")
+        if (self.v <= 0).any() or self.loss_family.outside_range(self.y, self.v).any():
+            raise ValueError("a response or an exposure is out of range")
+        if not all(0 <= factor < factors for group in self.encoder_groups for factor in group):
+            raise ValueError("an encoder group names no factor")
+        return self
+
+
+class FitState(Record):
+    status: Literal["receiving", "queued", "running", "ready", "failed"]
+    error: str | None = None
+    error_columns: list[int] = Field(default_factory=list)
+    # False if the TTP is at fault, not the request.
+    refused: bool = True
+    result_parts: int = 0
+
+
+class Noise(Record):
+    keep_probability: float
+    epsilon: float | None
+    # Set only where the keep probability was estimated.
+    identified: bool | None = None
+    interval: tuple[float, float] | None = None
+    # How far fair prices move at the interval's ends, as shares of the mean price.
+    mean_move: float | None = None
+    largest_move: float | None = None
+
+
+class GroupMeans(Record):
+    """Corrected for the noise. Columns: exposure share, claims, each head, each premium, parity price."""
+
+    estimate: Floats
+    # (draws, levels, columns), from the estimate's sampling distribution.
+    draws: Floats
+    # Whether a group stands out from the noise. If not, its means are void.
+    measurable: list[bool]
+
+
+class Overlap(Record):
+    """Where practically one group only is found. The group is not named."""
+
+    exposure_share: float
+    columns: list[int]
+
+
+class CrossCheck(Record):
+    """The other estimator's fair prices against these: root mean square, as shares of the mean price."""
+
+    difference: float
+    expected: float
+
+    @property
+    def disagrees(self) -> bool:
+        return self.difference > max(2.5 * self.expected, 0.01)
+
+
+class ParityMetrics(Record):
+    price: Literal["unaware", "fair", "parity"]
+    strength: float | None
+    deviance: float
+    p_rule: float
+    disparate_impact: float
+    disparate_mistreatment: float | None
+    fairquant: float
+    hgr: float
+
+
+class FitResult(Record):
+    levels: list[str]
+    heads: Heads
+    # P*: the exposure share of each level.
+    shares: list[float]
+    # Estimation errors, drawn jointly for all coefficients. Neural heads have none.
+    coefficient_errors: Floats | None
+    share_errors: Floats
+    noise: Noise
+    matched_percent: int
+    groups: GroupMeans
+    # For each number and then each coded factor: the share of the attribute's variance it explains.
+    proxy_strengths: list[float]
+    # (draws, levels): errors of the unaware less the fair price, in each group's mean.
+    proxy_effect_errors: Floats | None
+    overlap: Overlap
+    cross_check: CrossCheck | None
+    held_out_deviance: float | None
+    parity: Heads | None
+    parity_metrics: list[ParityMetrics]
+    fit_seconds: float
+    warnings: list[str]
+
+
+class Prices(Record):
+    """μ(X̃, d) and h*(X̃), row by row."""
+
+    best_estimates: Floats
+    fair: Floats
+
+
+class Delivery(Record):
+    result: FitResult
+    prices: Prices

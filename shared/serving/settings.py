@@ -1,0 +1,32 @@
+"""Settings that both services have. Each reads them from the environment, under its own prefix."""
+
+from pathlib import Path
+
+from pydantic import Field
+from pydantic_settings import BaseSettings
+
+from shared.tables.reader import MAX_BYTES, MAX_ROWS
+
+
+class ServiceSettings(BaseSettings):
+    dir: Path
+    host: str = "127.0.0.1"
+    port: int = Field(ge=0, le=65535)
+    database_url: str | None = Field(None, repr=False)
+    database_password_file: Path | None = None
+    tls_cert_file: Path | None = None
+    tls_key_file: Path | None = None
+    max_upload_bytes: int = Field(4 << 30, ge=1)
+    max_decompressed_bytes: int = Field(MAX_BYTES, ge=1)
+    max_rows: int = Field(MAX_ROWS, ge=1)
+    requests_per_second: float = Field(2_000, gt=0)
+    lease_seconds: float = Field(15, gt=0)
+    max_crashes: int = Field(4, ge=1)
+
+    @property
+    def certificate(self) -> Path:
+        return self.tls_cert_file or self.dir / "server.pem"
+
+    @property
+    def key(self) -> Path:
+        return self.tls_key_file or self.dir / "server.key"

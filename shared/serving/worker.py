@@ -1,0 +1,167 @@
+"""Jobs run in a child process at low priority, so that a fit never holds up a request.
+
+The parent writes the settings and then wake-up calls to the child's stdin. When that pipe closes,
+for whatever reason, the child hands its job back and exits.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+import sqlalchemy as sa
+
+from shared.serving.logs import capture_library_logs, log, log_fault
+from shared.serving.party import Party
+from shared.serving.settings import ServiceSettings
+from shared.storage.jobs import Job, LeaseLostError, claim, next_due
+
+_POLL_SECONDS = 0.5
+_DATABASE_AWAY = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
+
+
+class WorkerProcess:
+    """The parent's side: keeps one child alive."""
+
+    def __init__(self, module: str, settings: ServiceSettings) -> None:
+        self._module, self._settings = module, settings
+        self._child: subprocess.Popen[bytes] | None = None
+        self._stopping = threading.Event()
+        self._supervisor = threading.Thread(target=self._supervise, daemon=True)
+        self.is_ready = False
+
+    def _supervise(self) -> None:
+        # Blocks of rows already use every core; BLAS threads on top would only contend.
+        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+        while not self._stopping.is_set():
+            with (
+                suppress(BrokenPipeError),
+                subprocess.Popen(
+                    [sys.executable, "-P", "-m", self._module],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=environment,
+                    start_new_session=True,
+                ) as child,
+            ):
+                assert child.stdin and child.stdout
+                child.stdin.write(self._settings.model_dump_json().encode() + b"\n")
+                os.set_blocking(child.stdin.fileno(), False)
+                self._child = child
+                log("worker started", pid=child.pid)
+                if self._stopping.is_set():
+                    break
+                self.is_ready = bool(child.stdout.readline())
+                log("worker ended", status=child.wait())
+            self.is_ready = False
+            self._stopping.wait(0.5)
+
+    def wake(self) -> None:
+        if self._child and self._child.stdin:
+            with suppress(OSError, ValueError):
+                self._child.stdin.write(b"\n")
+
+    def __enter__(self) -> None:
+        self._supervisor.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        if self._child and self._child.stdin:
+            self._child.stdin.close()
+        self._supervisor.join(5)
+        if self._child and self._supervisor.is_alive():
+            self._child.kill()
+
+
+class _Worker:
+    def __init__(self, party: Party, step: Callable[[Job], None], give_up: Callable[[Job, str], None]) -> None:
+        self._party, self._step, self._give_up = party, step, give_up
+        self._job: Job | None = None
+        self._woken = threading.Event()
+
+    def _follow_parent(self) -> None:
+        while os.read(sys.stdin.fileno(), 4096):
+            self._woken.set()
+        try:
+            if job := self._job:
+                job.release()
+        finally:
+            os._exit(0)
+
+    def _keep_lease(self) -> None:
+        seconds = self._party.settings.lease_seconds
+        while True:
+            time.sleep(seconds / 4)
+            if job := self._job:
+                with suppress(LeaseLostError, *_DATABASE_AWAY):
+                    job.renew(seconds)
+
+    def _run(self, job: Job) -> None:
+        if job.crashes >= self._party.settings.max_crashes:
+            self._give_up(job, f"The job crashed {job.crashes} times, perhaps for lack of memory, and was given up.")
+            return
+        try:
+            self._step(job)
+        except (LeaseLostError, *_DATABASE_AWAY):
+            raise
+        except Exception as error:
+            log_fault(error, job=job.id)
+            self._give_up(job, f"Internal error. The {self._party.name} service's log has it under job {job.id}.")
+
+    def _run_next(self) -> float:
+        """Returns how long to wait before looking again."""
+        due = next_due(self._party.database)
+        if due is None or due > time.time():
+            return _POLL_SECONDS if due is None else min(due - time.time(), _POLL_SECONDS)
+        self._job = claim(self._party.database, self._party.settings.lease_seconds)
+        try:
+            if self._job:
+                self._run(self._job)
+        finally:
+            self._job = None
+        return 0
+
+    def run(self, tidy: Callable[[], None] | None) -> NoReturn:
+        for task in (self._follow_parent, self._keep_lease):
+            threading.Thread(target=task, daemon=True).start()
+        tidy_at = time.monotonic()
+        while True:
+            self._woken.clear()
+            try:
+                if tidy and time.monotonic() >= tidy_at:
+                    tidy_at = time.monotonic() + 600
+                    tidy()
+                self._woken.wait(self._run_next())
+            except LeaseLostError:
+                log("lease lost", "warning")
+            except _DATABASE_AWAY as error:
+                log_fault(error)
+                time.sleep(2)
+
+
+def settings_from_parent() -> str:
+    return sys.stdin.readline()
+
+
+def work(
+    party: Party,
+    step: Callable[[Job], None],
+    give_up: Callable[[Job, str], None],
+    tidy: Callable[[], None] | None = None,
+) -> NoReturn:
+    """The child's side. `step` must end by postponing or finishing the job."""
+    capture_library_logs()
+    # Linux keeps a priority per thread, and some libraries start threads on import.
+    for thread in [int(task.name) for task in Path("/proc/self/task").glob("*")] or [0]:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, thread, 10)
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), b"ready\n")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    _Worker(party, step, give_up).run(tidy)

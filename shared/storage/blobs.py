@@ -1,0 +1,75 @@
+"""Bulk data at rest: AES-256-GCM in bounded parts, inside the database so that one backup holds all."""
+
+import os
+
+import sqlalchemy as sa
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from shared import limits
+from shared.errors import NotFoundError
+from shared.security.keyring import KeyFile
+from shared.storage.database import Database
+from shared.storage.schema import blobs
+
+
+def _place(name: str, part: int, parts: int) -> bytes:
+    """Authenticated with each part, so that parts cannot be swapped, reordered or cut off."""
+    return f"{name}\0{part}\0{parts}".encode()
+
+
+def _encrypt(keys: list[bytes], content: bytes | memoryview, place: bytes) -> dict[str, object]:
+    nonce = os.urandom(12)
+    return {"key": len(keys) - 1, "ciphertext": nonce + AESGCM(keys[-1]).encrypt(nonce, content, place)}
+
+
+def _decrypt(keys: list[bytes], row: sa.RowMapping) -> bytes:
+    sealed = memoryview(row["ciphertext"])
+    return AESGCM(keys[row["key"]]).decrypt(sealed[:12], sealed[12:], _place(row["name"], row["part"], row["parts"]))
+
+
+class Blobs:
+    def __init__(self, keys: KeyFile) -> None:
+        self._keys = keys
+
+    def put(self, connection: sa.Connection, name: str, content: bytes | memoryview) -> None:
+        keys = self._keys.load().storage
+        connection.execute(blobs.delete().where(blobs.c.name == name))
+        starts = range(0, max(len(content), 1), limits.PART_BYTES)
+        for part, start in enumerate(starts):
+            piece = memoryview(content)[start : start + limits.PART_BYTES]
+            sealed = _encrypt(keys, piece, _place(name, part, len(starts)))
+            connection.execute(blobs.insert(), {"name": name, "part": part, "parts": len(starts), **sealed})
+
+    def find(self, connection: sa.Connection, name: str) -> bytes | None:
+        query = blobs.select().where(blobs.c.name == name).order_by(blobs.c.part)
+        rows = connection.execute(query).mappings().all()
+        if not rows:
+            return None
+        if len(rows) != rows[0]["parts"]:
+            raise RuntimeError("a stored blob has lost parts")
+        keys = self._keys.load().storage
+        return b"".join(_decrypt(keys, row) for row in rows)
+
+    def get(self, connection: sa.Connection, name: str) -> bytes:
+        if (content := self.find(connection, name)) is None:
+            raise NotFoundError("The data is no longer stored.")
+        return content
+
+    def delete(self, connection: sa.Connection, name: str) -> None:
+        """Deletes `name` and every blob under `name/`."""
+        under = sa.func.substr(blobs.c.name, 1, len(name) + 1) == name + "/"
+        connection.execute(blobs.delete().where((blobs.c.name == name) | under))
+
+    def reencrypt(self, database: Database) -> int:
+        """Moves every part to the newest key, one at a time, while the service runs."""
+        keys = self._keys.load().storage
+        stale = blobs.select().where(blobs.c.key < len(keys) - 1).limit(1).with_for_update()
+        moved = 0
+        while True:
+            with database.write() as connection:
+                if (row := connection.execute(stale).mappings().first()) is None:
+                    return moved
+                sealed = _encrypt(keys, _decrypt(keys, row), _place(row["name"], row["part"], row["parts"]))
+                same = (blobs.c.name == row["name"]) & (blobs.c.part == row["part"])
+                connection.execute(blobs.update().where(same).values(sealed))
+            moved += 1

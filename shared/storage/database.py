@@ -1,0 +1,92 @@
+"""SQLite or PostgreSQL, behind the same two kinds of transaction."""
+
+import hashlib
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from shared.errors import InputError
+
+
+def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    # The driver's own BEGIN cannot be IMMEDIATE, and leaves out schema changes.
+    connection.isolation_level = None
+    for pragma in ("journal_mode=WAL", "foreign_keys=ON", "secure_delete=ON", "journal_size_limit=0"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+class Database:
+    def __init__(self, url: str, password: str | None = None) -> None:
+        try:
+            address = sa.make_url(url)
+        except sa.exc.ArgumentError:
+            raise InputError("The database URL is malformed.") from None
+        self.is_sqlite = address.get_backend_name() == "sqlite"
+        options: dict[str, Any] = {"hide_parameters": True, "max_overflow": 45}
+        if self.is_sqlite:
+            self.engine = sa.create_engine(address, connect_args={"timeout": 120}, **options)
+            sa.event.listen(self.engine, "connect", _configure_sqlite)
+        elif address.get_backend_name() in ("postgres", "postgresql"):
+            address = address.set(drivername="postgresql+psycopg", password=password)
+            try:
+                self.engine = sa.create_engine(address, pool_pre_ping=True, **options)
+            except ImportError:
+                raise InputError("PostgreSQL needs the `postgres` extra of fairpremium.") from None
+        else:
+            raise InputError("The database URL must start with sqlite:// or postgresql://.")
+
+    @contextmanager
+    def read(self) -> Iterator[sa.Connection]:
+        """One consistent snapshot."""
+        with self.engine.connect() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def write(self, lock: str | None = None) -> Iterator[sa.Connection]:
+        """Writers that name the same lock run one after another, across processes and replicas."""
+        with self.engine.begin() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            elif lock:
+                take_lock(connection, lock)
+            yield connection
+
+    def migrate(self, migrations: Path) -> None:
+        from alembic import command
+        from alembic.config import Config
+        from alembic.script.revision import ResolutionError
+        from alembic.util import CommandError
+
+        config = Config()
+        config.set_main_option("script_location", str(migrations).replace("%", "%%"))
+        with self.write("migrations") as connection:
+            config.attributes["connection"] = connection
+            try:
+                command.upgrade(config, "head")
+            except CommandError as error:
+                if not isinstance(error.__cause__, ResolutionError):
+                    raise
+                raise InputError("The database belongs to the other party or to a newer version.") from None
+
+
+def take_lock(connection: sa.Connection, name: str) -> None:
+    """Held until the transaction ends. A SQLite writer already holds the whole database."""
+    if connection.dialect.name == "postgresql":
+        number = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.cast(number, sa.BigInteger))))
+
+
+def run_migrations() -> None:
+    """The body of each service's Alembic env.py."""
+    from alembic import context
+
+    context.configure(connection=context.config.attributes["connection"], transactional_ddl=True)
+    context.run_migrations()

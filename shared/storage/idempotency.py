@@ -1,0 +1,27 @@
+"""Idempotency-Key: a repeat gets the first resource, and the same key with another body gets 409."""
+
+import hashlib
+import uuid
+
+import sqlalchemy as sa
+
+from shared.errors import ConflictError
+from shared.storage.database import take_lock
+from shared.storage.schema import idempotency
+
+
+def reserve(connection: sa.Connection, scope: str, key: str | None, request: bytes) -> tuple[str, bool]:
+    """The resource's id, and whether it is new. Create a new one in the same transaction."""
+    resource = uuid.uuid4().hex
+    if key is None:
+        return resource, True
+    hashed_key = hashlib.sha256(f"{scope}\0{key}".encode()).hexdigest()
+    hashed_request = hashlib.sha256(request).hexdigest()
+    take_lock(connection, hashed_key)
+    earlier = connection.execute(idempotency.select().where(idempotency.c.key == hashed_key)).first()
+    if earlier is None:
+        connection.execute(idempotency.insert().values(key=hashed_key, request=hashed_request, resource=resource))
+        return resource, True
+    if earlier.request != hashed_request:
+        raise ConflictError("This Idempotency-Key was already used with a different request.")
+    return earlier.resource, False

@@ -1,0 +1,109 @@
+"""A file as text cells. What a column means is decided later, by the spec that uses it."""
+
+import codecs
+import io
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+from pydantic import Field, field_validator
+
+from shared.errors import InputError, listing, quoted, suggestion
+from shared.options import ColumnName, Options
+from shared.records import Flags, Record
+from shared.tables.text import fold
+
+DecimalMark = Literal[".", ","]
+LINE = "line"
+LAYOUT_KEY = "fairpremium.layout.1"
+
+
+class InputOptions(Options):
+    """Settles what a file leaves ambiguous."""
+
+    encoding: str | None = None
+    delimiter: str | None = Field(None, pattern=r'^[^\r\n"\x00]$')
+    decimal: DecimalMark | None = None
+    sheet: ColumnName | None = None
+    header_row: int | None = Field(None, ge=1, le=200)
+
+    @field_validator("encoding")
+    @classmethod
+    def _known(cls, encoding: str | None) -> str | None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError("not a known text encoding; try utf-8, utf-16, cp1252 or cp1250") from None
+        return encoding and codecs.lookup(encoding).name
+
+
+class Layout(Record):
+    names: list[str]
+    # The decimal mark that the file as a whole shows, and whether the user set it.
+    decimal: DecimalMark | None
+    decimal_is_set: bool = False
+    kind: Literal["text", "semicolons", "workbook", "parquet"]
+    warnings: list[str]
+    # Of the file as the user saved it.
+    sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame` names its columns by position, and has the file's own row numbers in LINE."""
+
+    layout: Layout
+    frame: pl.DataFrame
+
+    @property
+    def rows(self) -> int:
+        return self.frame.height
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.layout.names if name]
+
+    def has(self, name: str) -> bool:
+        return fold(name) in map(fold, self.names)
+
+    def position(self, name: str) -> int:
+        names = self.layout.names
+        found = [index for index, known in enumerate(names) if known == name]
+        found = found or [index for index, known in enumerate(names) if fold(known) == fold(name)]
+        if not found:
+            raise InputError(
+                f"The file has no column {quoted(name)}; {suggestion(name, self.names)}"
+                + ("" if len(names) > 2 else " (input.header_row and input.delimiter say how it is laid out)")
+            )
+        if len(found) > 1:
+            raise InputError(f"The file has {len(found)} columns named {quoted(name)}. Rename all but one.")
+        return found[0]
+
+    def cells(self, name: str) -> pl.Series:
+        """Trimmed text, null where empty."""
+        return self.frame[str(self.position(name))]
+
+    def where(self, marked: Flags) -> str:
+        lines = self.frame[LINE].to_numpy()[marked]
+        return f"row{'s' if len(lines) > 1 else ''} {listing(lines, len(lines))}"
+
+    def only(self, names: list[str]) -> "Table":
+        """These columns, and no trace of the others."""
+        positions = list(dict.fromkeys(map(self.position, names)))
+        columns = (pl.col(str(old)).alias(str(new)) for new, old in enumerate(positions))
+        layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions]})
+        return Table(layout, self.frame.select(*columns, LINE))
+
+    def pack(self) -> bytes:
+        """Parquet, with the layout in its metadata. The reader takes it back unchanged, row numbers and all."""
+        buffer = io.BytesIO()
+        self.frame.write_parquet(buffer, metadata={LAYOUT_KEY: self.layout.model_dump_json()})
+        return buffer.getvalue()
+
+    @classmethod
+    def unpack(cls, data: bytes, only: list[str]) -> "Table":
+        """The other columns keep their names, for messages, but are not loaded."""
+        layout = Layout.model_validate_json(pl.read_parquet_metadata(io.BytesIO(data))[LAYOUT_KEY])
+        wanted = set(map(fold, only))
+        columns = [str(index) for index, name in enumerate(layout.names) if fold(name) in wanted]
+        return cls(layout, pl.read_parquet(data, columns=[LINE, *columns]))

@@ -1,0 +1,21 @@
+"""CSV output in which users' text stays text."""
+
+import re
+
+import polars as pl
+
+# A spreadsheet runs a cell that starts with one of these, unless it is a plain number.
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_NUMBER = r"^-?\d+(\.\d+)?$"
+
+
+def to_csv(frame: pl.DataFrame) -> bytes:
+    """Numbers keep full precision. Text that would become a formula gets an apostrophe in front."""
+
+    def inert(column: pl.Series) -> pl.Series:
+        if column.dtype == pl.String:
+            runs = column.str.contains(_FORMULA) & ~column.str.contains(_NUMBER)
+            column = ("'" + column).zip_with(runs.fill_null(False), column).alias(column.name)
+        return column.alias("'" + column.name) if re.search(_FORMULA, column.name) else column
+
+    return pl.DataFrame([inert(column) for column in frame]).write_csv().encode()

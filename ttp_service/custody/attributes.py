@@ -1,0 +1,203 @@
+"""From a custodian's table to one privatized level per person. True values never leave this module."""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise, product
+from math import prod
+
+import numpy as np
+
+from shared import limits
+from shared.errors import ConflictError, InputError, listing, quoted
+from shared.records import Codes, Floats, Indices, Octets, Record
+from shared.security.pseudonyms import look_up, people
+from shared.tables.labels import read_levels
+from shared.tables.numbers import require_readable, try_numbers
+from shared.tables.table import Table
+from shared.tables.text import MISSING_MARKS, level_key
+from ttp_service.custody.spec import Sensitive
+from ttp_service.estimators.channel import MISSING, Channel
+
+# An erased person's pseudonym stays, so that a later upload cannot draw for them again.
+ERASED = -2
+
+
+class Attribute(Record):
+    """One sensitive column, without its name."""
+
+    levels: list[str]
+    # None where the noise is unknown.
+    noise: Floats | None
+    drawn_here: bool
+    edges: list[float] | None = None
+
+
+class AttributeSet(Record):
+    attributes: list[Attribute]
+    pseudonyms: Octets
+    reported: Codes
+
+    @property
+    def levels(self) -> list[str]:
+        return ["/".join(parts) for parts in product(*(attribute.levels for attribute in self.attributes))]
+
+    @property
+    def channel(self) -> Channel | None:
+        matrices = [attribute.noise for attribute in self.attributes if attribute.noise is not None]
+        return Channel(reduce(lambda a, b: np.kron(a, b), matrices)) if matrices else None
+
+    @property
+    def records(self) -> int:
+        return int((self.reported >= 0).sum())
+
+    def reports_of(self, pseudonyms: Octets) -> Indices:
+        return np.asarray(np.maximum(np.append(self.reported, MISSING)[look_up(pseudonyms, self.pseudonyms)], MISSING))
+
+    def erase(self, pseudonyms: Octets) -> "AttributeSet":
+        rows, reported = look_up(pseudonyms, self.pseudonyms), self.reported.copy()
+        reported[rows[rows >= 0]] = ERASED
+        return self.model_copy(update={"reported": reported})
+
+
+def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
+    if spec.keep_probability == "unknown":
+        return None
+    if spec.confusion is None:
+        keep = Channel.keep_probability_of(len(levels), spec.epsilon) if spec.epsilon else spec.keep_probability
+        assert keep is not None
+        return Channel.randomized_response(len(levels), keep).matrix
+    keys = [level_key(level) for level in levels]
+    given = {level_key(true): {level_key(s): p for s, p in row.items()} for true, row in spec.confusion.items()}
+    if set(given) != set(keys) or any(set(row) - set(keys) for row in given.values()):
+        raise InputError(
+            f"The confusion matrix must use just the levels {listing(map(quoted, levels), len(levels), 20)}."
+        )
+    return Channel(np.array([[given[true].get(report, 0.0) for true in keys] for report in keys])).matrix
+
+
+def _read_bands(table: Table, spec: Sensitive, earlier: Attribute | None) -> tuple[list[str], list[float], Indices]:
+    values = require_readable(table, spec.column, try_numbers(table, spec.column)).values
+    present = np.isfinite(values)
+    if earlier and earlier.edges:
+        edges = earlier.edges
+    elif present.any() and spec.quantiles:
+        # Rounded, so that an edge is nobody's exact value.
+        cuts = np.quantile(values[present], np.arange(1, spec.quantiles) / spec.quantiles)
+        edges = sorted({edge for cut in cuts if (edge := float(f"{cut:.3g}")) > values[present].min()})
+    else:
+        edges = []
+    if not edges:
+        raise InputError(f"Column {quoted(spec.column)} varies too little to be cut into quantiles.")
+    levels = [f"under {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges)), f"{edges[-1]:g} and over"]
+    return levels, edges, np.where(present, np.searchsorted(edges, values, side="right"), MISSING)
+
+
+def _read_levels(
+    table: Table, spec: Sensitive, earlier: Attribute | None, warnings: list[str]
+) -> tuple[list[str], Indices]:
+    found = read_levels(table, spec.column, limits.SENSITIVE_LEVELS)
+    declared = earlier.levels if earlier else spec.levels or list(spec.confusion or [])
+    levels = {level_key(level): level for level in declared}
+    shown = dict(zip(found.keys, found.labels, strict=True))
+    blanks = [key for key in shown if key in MISSING_MARKS and key not in levels]
+    if blanks:
+        warnings.append(
+            f"In column {quoted(spec.column)}, {listing(quoted(shown[k]) for k in blanks)} counts as empty."
+        )
+    unknown = {key: label for key, label in shown.items() if key not in levels and key not in blanks}
+    if declared and unknown:
+        raise InputError(
+            f"Column {quoted(spec.column)} has the level {listing(map(quoted, unknown.values()))}, which is not "
+            f"among {listing(map(quoted, declared), len(declared), 20)}. A set's levels are fixed by its first upload."
+        )
+    levels = levels or unknown
+    if len(levels) < 2:
+        raise InputError(f"Column {quoted(spec.column)} needs at least two levels; it has {len(levels)}.")
+    keys = sorted(levels)
+    recode = np.array([*(keys.index(key) if key in levels else MISSING for key in found.keys), MISSING])
+    return [levels[key] for key in keys], recode[found.codes]
+
+
+@dataclass(frozen=True)
+class Privatized:
+    attributes: list[Attribute]
+    # (columns, people). MISSING in every column if any is.
+    reported: Indices
+    warnings: list[str]
+
+
+def privatize(
+    table: Table,
+    specs: list[Sensitive],
+    person: Indices,
+    earlier: list[Attribute] | None = None,
+    study: np.random.Generator | None = None,
+) -> Privatized:
+    """One draw for each person and column, however many rows the person has."""
+    if earlier and len(earlier) != len(specs):
+        raise ConflictError("The attribute set has another number of sensitive columns.")
+    count, warnings = int(person.max()) + 1, list[str]()
+    attributes, reports, conflicting = [], [], np.zeros(count, bool)
+    for index, spec in enumerate(specs):
+        before, edges = earlier[index] if earlier else None, None
+        if spec.quantiles:
+            levels, edges, codes = _read_bands(table, spec, before)
+        else:
+            levels, codes = _read_levels(table, spec, before, warnings)
+        noise = _noise(spec, levels)
+        attributes.append(Attribute(levels=levels, noise=noise, drawn_here=not spec.privatized, edges=edges))
+        highest = np.full(count, MISSING)
+        np.maximum.at(highest, person, codes)
+        conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
+        reports.append(highest if spec.privatized or noise is None else Channel(noise).draw(highest, study))
+    if (combined := prod(len(attribute.levels) for attribute in attributes)) > limits.SENSITIVE_LEVELS:
+        raise InputError(
+            f"The sensitive columns have {combined} levels together; the limit is {limits.SENSITIVE_LEVELS}."
+        )
+    reported = np.array(reports)
+    empty = (reported == MISSING).any(axis=0)
+    if conflicting.any():
+        warnings.append(f"{conflicting.sum():,} ids have two different attribute values, and are treated as missing.")
+    if empty.any():
+        warnings.append(f"{empty.sum():,} ids have an empty attribute, and are treated as missing.")
+    reported[:, empty | conflicting] = MISSING
+    return Privatized(attributes, reported, warnings)
+
+
+def _same_noise(old: Attribute, new: Attribute) -> bool:
+    if old.levels != new.levels or old.noise is None or new.noise is None:
+        return old.levels == new.levels and old.noise is new.noise
+    return bool(np.allclose(old.noise, new.noise, rtol=0, atol=1e-9))
+
+
+def add_people(
+    stored: AttributeSet | None,
+    table: Table,
+    specs: list[Sensitive],
+    pseudonyms: Octets,
+    study: np.random.Generator | None,
+) -> tuple[AttributeSet, list[str]]:
+    """A person already in the set keeps their first value: the new draw is thrown away unseen."""
+    first, person = people(pseudonyms)
+    fresh = privatize(table, specs, person, stored.attributes if stored else None, study)
+    present = fresh.reported[0] != MISSING
+    sizes = [len(attribute.levels) for attribute in fresh.attributes]
+    reported = np.ravel_multi_index(tuple(fresh.reported[:, present]), sizes)
+    upload = AttributeSet(attributes=fresh.attributes, pseudonyms=pseudonyms[first[present]], reported=reported)
+    if stored is None:
+        if not upload.records:
+            raise InputError("No id in the file has one attribute value.")
+        return upload, fresh.warnings
+    if not all(map(_same_noise, stored.attributes, upload.attributes)):
+        raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
+    new = look_up(upload.pseudonyms, stored.pseudonyms) < 0
+    if not new.all():
+        fresh.warnings.append(
+            f"{(~new).sum():,} people were already in the set or erased from it, and stay as they were."
+        )
+    merged = AttributeSet(
+        attributes=stored.attributes,
+        pseudonyms=np.vstack([stored.pseudonyms, upload.pseudonyms[new]]),
+        reported=np.concatenate([stored.reported, upload.reported[new]]),
+    )
+    return merged, fresh.warnings

@@ -1,0 +1,54 @@
+"""The [sensitive] section of a spec, which only the custodian and the TTP see."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from shared.options import ColumnName, Options
+from shared.tables.table import InputOptions
+
+
+class Sensitive(Options):
+    column: ColumnName
+    privatized: bool = False
+    keep_probability: float | Literal["unknown"] | None = None
+    epsilon: float | None = Field(None, gt=0)
+    confusion: dict[str, dict[str, float]] | None = Field(
+        None, description="For each true level, the probability of each reported level."
+    )
+    levels: Annotated[list[ColumnName], Field(min_length=2)] | None = None
+    quantiles: int | None = Field(None, ge=2, le=20, description="Bands a numeric attribute.")
+
+    @model_validator(mode="after")
+    def _one_noise(self) -> Self:
+        if sum(noise is not None for noise in (self.keep_probability, self.epsilon, self.confusion)) != 1:
+            raise ValueError("give exactly one of keep_probability, epsilon and confusion")
+        if self.keep_probability == "unknown" and not self.privatized:
+            raise ValueError('keep_probability = "unknown" is for values that are already noisy (privatized = true)')
+        if self.quantiles and (self.privatized or self.levels or self.confusion):
+            raise ValueError("quantiles band true values, so they exclude privatized, levels and confusion")
+        return self
+
+
+class AttributeSpec(Options):
+    """`id` beside the keys of one [sensitive] section, or beside `columns`, a list of such sections."""
+
+    id: ColumnName | None = None
+    input: InputOptions = InputOptions()
+    columns: list[Sensitive] = Field(min_length=1, max_length=4)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _single_column(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "columns" in given:
+            return given
+        own = {key: value for key, value in given.items() if key in cls.model_fields}
+        return {**own, "columns": [{key: value for key, value in given.items() if key not in own}]}
+
+    @model_validator(mode="after")
+    def _combinable(self) -> Self:
+        if len(self.columns) > 1 and any(column.keep_probability == "unknown" for column in self.columns):
+            raise ValueError("an unknown keep probability can be estimated for one sensitive column only")
+        if len({column.column for column in self.columns}) < len(self.columns):
+            raise ValueError("a sensitive column is listed twice")
+        return self

@@ -1,0 +1,106 @@
+"""Attribute sets in the database. Every look-up is within one insurer."""
+
+import uuid
+
+import numpy as np
+import polars as pl
+import sqlalchemy as sa
+
+from shared.errors import NotFoundError, quoted
+from shared.security.pseudonyms import pseudonymise
+from shared.storage.tokens import Caller
+from shared.tables.labels import canonical_ids, read_ids
+from shared.tables.table import Table
+from ttp_service import audit
+from ttp_service.custody.attributes import AttributeSet, add_people
+from ttp_service.custody.spec import AttributeSpec
+from ttp_service.enrolment import load_enrolment
+from ttp_service.party import Ttp
+from ttp_service.schema import attribute_sets
+
+
+def lock_name(insurer: str | None, name: str) -> str:
+    return f"sets/{insurer}/{name}"
+
+
+def _find(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping | None:
+    query = attribute_sets.select().where(attribute_sets.c.insurer == insurer, attribute_sets.c.name == name)
+    return connection.execute(query).mappings().first()
+
+
+def get_row(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping:
+    if (row := _find(connection, insurer, name)) is None:
+        raise NotFoundError(f"The TTP has no attribute set {quoted(name)} for this insurer.")
+    return row
+
+
+def budget_of(ttp: Ttp, row: sa.RowMapping) -> int:
+    return ttp.settings.fit_budget if row["fit_budget"] is None else int(row["fit_budget"])
+
+
+def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
+    if (stored := ttp.blobs.find(connection, f"sets/{set_id}")) is None:
+        raise NotFoundError("The custodian has deleted the attribute set.")
+    return AttributeSet.unpack(stored)
+
+
+def _save(ttp: Ttp, connection: sa.Connection, set_id: str, content: AttributeSet) -> None:
+    ttp.blobs.put(connection, f"sets/{set_id}", content.pack())
+    connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(records=content.records))
+
+
+def _pseudonyms(ttp: Ttp, caller: Caller, ids: pl.Series) -> np.ndarray:
+    with ttp.database.read() as connection:
+        linkage_key = load_enrolment(ttp, connection, str(caller.insurer)).linkage_key
+    return pseudonymise(ids, linkage_key)
+
+
+def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpec) -> tuple[bool, int, list[str]]:
+    """Whether the set is new, how many people it now holds, and warnings."""
+    pseudonyms = _pseudonyms(ttp, caller, read_ids(table, spec.id))
+    seed = ttp.settings.study_seed
+    # Its own stream, or a book simulated from the same seed would be correlated with its noise.
+    study = None if seed is None else np.random.default_rng([seed, int.from_bytes(b"noise")])
+    with ttp.database.write(lock_name(caller.insurer, name)) as connection:
+        row = _find(connection, caller.insurer, name)
+        stored = load(ttp, connection, row["id"]) if row else None
+        content, warnings = add_people(stored, table, spec.columns, pseudonyms, study)
+        set_id = row["id"] if row else uuid.uuid4().hex
+        if row is None:
+            values = {"id": set_id, "insurer": caller.insurer, "name": name, "records": 0, "fits_spent": 0}
+            connection.execute(attribute_sets.insert().values(values))
+        _save(ttp, connection, set_id, content)
+        added = content.records - (stored.records if stored else 0)
+        audit.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, people=added)
+    if (channel := content.channel) and channel.keep_probability == 1:
+        warnings.append("With a keep probability of 1 the TTP stores true values, and there is no ε guarantee.")
+    return row is None, content.records, [*table.layout.warnings, *warnings]
+
+
+def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int]:
+    """How many people were erased, and how many remain."""
+    pseudonyms = _pseudonyms(ttp, caller, canonical_ids(pl.Series(ids, dtype=pl.String).str.strip_chars()))
+    with ttp.database.write(lock_name(caller.insurer, name)) as connection:
+        set_id = get_row(connection, caller.insurer, name)["id"]
+        stored = load(ttp, connection, set_id)
+        content = stored.erase(pseudonyms)
+        _save(ttp, connection, set_id, content)
+        erased = stored.records - content.records
+        audit.record(ttp, connection, caller.token_id, "people erased", insurer=caller.insurer, set=name, people=erased)
+    return erased, content.records
+
+
+def delete(ttp: Ttp, caller: Caller, name: str) -> None:
+    with ttp.database.write(lock_name(caller.insurer, name)) as connection:
+        set_id = get_row(connection, caller.insurer, name)["id"]
+        ttp.blobs.delete(connection, f"sets/{set_id}")
+        connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
+        audit.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
+
+
+def set_budget(ttp: Ttp, actor: str, insurer: str, name: str, fits: int) -> sa.RowMapping:
+    with ttp.database.write(lock_name(insurer, name)) as connection:
+        set_id = get_row(connection, insurer, name)["id"]
+        connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(fit_budget=fits))
+        audit.record(ttp, connection, actor, "budget set", insurer=insurer, set=name, fits=fits)
+        return get_row(connection, insurer, name)

@@ -1,0 +1,79 @@
+"""How far a fit can be trusted. Only summaries leave the TTP, never the other fits made here."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from shared.errors import RefusedFitError
+from shared.messages import CrossCheck, Noise
+from shared.modelling.heads import Heads
+from shared.options import FitOptions
+from shared.records import Floats
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.noise_rate import NoiseEstimate
+from ttp_service.estimators.sample import Sample
+from ttp_service.fits.estimation import Estimation
+
+_COMPARED_ROWS = 1000
+# The cross-check is a diagnostic, and its matrices grow with the square of this.
+_LARGEST_CROSS_CHECK = 1500
+
+
+def rounded(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def describe_noise(fit: Estimation, estimate: NoiseEstimate | None) -> Noise:
+    """For an estimated π, refits at both ends of its interval to see how far the fair prices move."""
+    known = Noise(keep_probability=fit.channel.keep_probability, epsilon=fit.channel.epsilon)
+    if estimate is None:
+        return known
+    exposure = fit.sample.by_cell(fit.sample.v[None])[0]
+
+    def fair_at(keep: float) -> Floats:
+        # Linear posterior-mean heads: quick, and they exist even at the lowest π.
+        other = replace(fit, channel=Channel.randomized_response(fit.sample.levels, keep), options=FitOptions())
+        return other.shares @ other.cell_prices
+
+    middle = fair_at(estimate.keep_probability)
+    moves = np.abs([fair_at(keep) - middle for keep in (estimate.low, estimate.high)]) / abs(middle @ exposure)
+    return Noise(
+        keep_probability=known.keep_probability,
+        epsilon=known.epsilon,
+        identified=estimate.identified,
+        interval=(estimate.low, estimate.high),
+        mean_move=rounded(float((moves @ exposure).max())),
+        largest_move=rounded(float(moves.max() * exposure.sum())),
+    )
+
+
+def cross_check(fit: Estimation, errors: Floats | None, generator: np.random.Generator) -> CrossCheck | None:
+    """Compares the two estimators. Only posterior-mean leans on a model of P(D given X̃)."""
+    sample = fit.sample
+    if errors is None or errors[0].size > _LARGEST_CROSS_CHECK:
+        return None
+    corrected_here = fit.options.estimator == "corrected-risk"
+    options = FitOptions() if corrected_here else FitOptions(estimator="corrected-risk", penalty=4)
+    other = replace(fit, options=options)
+    try:
+        other_prices = other.cell_prices
+        if not corrected_here:
+            errors = other.coefficient_errors(generator)
+    except RefusedFitError:
+        return None
+    assert errors is not None
+    chosen = generator.choice(sample.cell, _COMPARED_ROWS, p=sample.v / sample.v.sum())
+    fair = fit.shares @ fit.cell_prices[:, chosen]
+    difference = fit.shares @ other_prices[:, chosen] - fair
+    # The corrected risk is the noisier of the two, so its error bounds what chance can explain.
+    slopes = sample.family.slope((fit.cell_prices if corrected_here else other_prices)[:, chosen])
+    shifts = sample.cells.take(chosen).scores(errors.reshape(-1, errors.shape[-1])).reshape(*errors.shape[:2], -1)
+    chance = np.einsum("k,kn,rkn->rn", fit.shares, slopes, shifts)
+    found, expected = (rounded(float(np.sqrt(np.mean(x**2)) / abs(fair.mean())), 2) for x in (difference, chance))
+    return CrossCheck(difference=found, expected=expected)
+
+
+def corrected_deviance(held_out: Sample, channel: Channel, heads: Heads) -> float:
+    """The mean deviance of μ(x̃, D) per unit of exposure, without bias and without D."""
+    deviances = held_out.family.deviance(held_out.y, held_out.v, heads.prices(held_out.design))
+    return rounded(float((channel.weights(held_out.reported) * deviances).sum() / (held_out.v @ held_out.matched)), 4)

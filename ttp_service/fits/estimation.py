@@ -1,0 +1,75 @@
+"""One estimate of the heads and P*, by whichever estimator a request names."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from shared.modelling.blocks import Backend, on_threads
+from shared.modelling.heads import Heads
+from shared.modelling.scoring import Optimum
+from shared.options import FitOptions
+from shared.records import Flags, Floats
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.classifier import Classifier, fit_classifier
+from ttp_service.estimators.corrected_risk import CorrectedFit, fit_corrected_risk
+from ttp_service.estimators.posterior_mean import fit_posterior_mean
+from ttp_service.estimators.sample import Sample
+from ttp_service.estimators.shares import estimate_shares
+from ttp_service.estimators.uncertainty import corrected_risk_covariance, draw_errors, posterior_mean_covariance
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """Each part is computed when first asked for."""
+
+    sample: Sample
+    channel: Channel
+    options: FitOptions
+    tied: Flags | None = None
+    # Only the multi-task variant (21) reads these two.
+    unaware: Floats | None = None
+    seed: int = 0
+    backend: Backend = on_threads
+
+    @cached_property
+    def classifier(self) -> Classifier:
+        return fit_classifier(self.sample, self.channel, self.backend)
+
+    @cached_property
+    def _linear(self) -> Optimum | CorrectedFit:
+        sample, channel, penalty = self.sample, self.channel, self.options.penalty
+        if self.options.estimator == "corrected-risk":
+            return fit_corrected_risk(sample, channel, penalty=penalty or 0, backend=self.backend)
+        prior = self.classifier.probabilities
+        return fit_posterior_mean(sample, channel, prior, tied=self.tied, pooling=penalty, backend=self.backend)
+
+    @cached_property
+    def heads(self) -> Heads:
+        if self.options.heads == "linear":
+            return Heads.linear(self.sample.family.link, self._linear.coefficients)
+        from ttp_service.estimators.neural_heads import fit_neural_heads
+
+        unaware = self.sample.y / self.sample.v if self.unaware is None else self.unaware
+        return fit_neural_heads(
+            self.sample, self.channel, self.classifier.probabilities, unaware, self.options, self.seed
+        )
+
+    @cached_property
+    def shares(self) -> Floats:
+        prior = None if self.sample.matched.all() else self.classifier.probabilities
+        return estimate_shares(self.sample, self.channel, prior)
+
+    @cached_property
+    def cell_prices(self) -> Floats:
+        return self.heads.prices(self.sample.cells)
+
+    def coefficient_errors(self, generator: np.random.Generator) -> Floats | None:
+        """(draws, levels, width)."""
+        if self.options.heads != "linear":
+            return None
+        if isinstance(self._linear, CorrectedFit):
+            covariance = corrected_risk_covariance(self.sample, self.channel, self._linear)
+        else:
+            covariance = posterior_mean_covariance(self.sample, self.channel, self.classifier, self._linear)
+        return draw_errors(covariance, generator).reshape(-1, *self._linear.coefficients.shape)

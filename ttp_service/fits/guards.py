@@ -1,0 +1,164 @@
+"""Refuses fits that are built, or happen, to single out a few people's S.
+
+Only the checks of group sizes and of copies look at S, and only at large totals, so any other refusal tells nothing about it. No message
+gives a count or a row. docs/security.md says what these guards leave open.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.errors import RefusedFitError
+from shared.modelling.design import distinct
+from shared.modelling.leverage import leverages
+from shared.modelling.mixture import Cells, fit_mixture
+from shared.records import Flags, Floats, Indices
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.sample import Sample
+from ttp_service.settings import TtpSettings
+from ttp_service.statistics.proxies import copies_of_attribute
+
+_FEW = 5
+# One person's share of a level's squared residuals, above which the heads may not differ there.
+_TIE_ABOVE = 0.3
+
+
+def _refuse(reason: str, columns: Indices | None = None) -> RefusedFitError:
+    return RefusedFitError(f"The TTP refused the fit: {reason}", () if columns is None else columns)
+
+
+def check_people(sample: Sample, settings: TtpSettings, part: str = "the book") -> None:
+    # One message for none and for too few, or it would tell whether one given person has a record.
+    if np.count_nonzero(np.bincount(sample.person[sample.matched])) < settings.min_people:
+        raise _refuse(
+            f"{part} has no ids in common with the attribute set, or too few: at least {settings.min_people} "
+            "different people must match. Check that both files use the same id column."
+        )
+
+
+def check_groups(sample: Sample, channel: Channel | None, settings: TtpSettings) -> None:
+    reports = sample.reported[distinct(sample.person)[0]]
+    counts = np.bincount(reports[reports >= 0], minlength=sample.levels)
+    smallest = float(counts.min())
+    if channel:
+        # Noise fills every reported group, so also refuse a true group that is surely too small.
+        inverse = channel.weights(np.arange(sample.levels))
+        error = np.sqrt(np.maximum((inverse**2 - inverse) @ counts, 0))
+        smallest = min(smallest, (inverse @ counts + 3 * error).min())
+    if smallest < settings.min_group_people:
+        raise _refuse(
+            f"a group has fewer than {settings.min_group_people} matched people. "
+            "The custodian can merge rare levels or leave them empty."
+        )
+
+
+def _check_leverage(sample: Sample, weights: Floats, settings: TtpSettings) -> None:
+    by_row, inverse = leverages(sample.cells, sample.cell, weights)
+    if sample.by_person(by_row).max() <= settings.max_leverage:
+        return
+    worst = sample.design.take(np.array([by_row.argmax()])).column_totals(np.ones(1))
+    parts = (worst * (inverse @ worst))[1:]
+    columns = np.flatnonzero(parts >= parts.max(initial=0) / 2) + 1
+    raise _refuse(
+        f"the design singles out a few people (leverage above {settings.max_leverage:.3g}). Merge thin levels "
+        "(transform.min_level_people), band a number that has outliers, or drop a factor.",
+        columns[:5],
+    )
+
+
+def _top_share(squares: Floats) -> float:
+    total = squares.sum()
+    return float(np.partition(squares, -_FEW)[-_FEW:].sum() / total) if total > 0 and len(squares) > _FEW else 0.0
+
+
+def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSettings) -> None:
+    """Refuses a column in which nearly all the variation among matched rows is a few people's."""
+    deviation = np.abs(values - np.median(values[sample.matched])) * sample.matched
+    if _top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
+        raise _refuse(
+            f"the {name} single out a few people: all rows are equal, or nearly so, beside at most {_FEW} "
+            "of them. Cap or remove those outliers."
+        )
+
+
+def _residuals(sample: Sample, used: Flags) -> Floats:
+    """From a fit that ignores S, on the rows in `used`."""
+    cells = Cells.of(sample.cells, sample.cell, sample.y * used, sample.v * used)
+    sparse = np.zeros(sample.design.width, bool)
+    fit = fit_mixture(cells, np.ones((1, sample.cells.rows)), sample.family, sparse)
+    mean = sample.family.mean(sample.cells.scores(fit.coefficients))[0][sample.cell]
+    return np.asarray((sample.y - sample.v * mean) * sample.matched)
+
+
+def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
+    """Catches responses that follow the design exactly, except for a few people."""
+    squares = sample.by_person(np.abs(residuals)) ** 2
+    if _top_share(squares) > 0.5:
+        # The few also bend the fit, which hides them, so fit again without them.
+        others = sample.matched & ~np.isin(sample.person, np.argsort(squares)[-_FEW:])
+        squares = sample.by_person(np.abs(_residuals(sample, others))) ** 2
+    if _top_share(squares) > settings.max_concentration:
+        raise _refuse(f"the responses single out a few people: the factors explain all but at most {_FEW} of them.")
+
+
+def _level_concentration(sample: Sample, residuals: Floats) -> Floats:
+    """For each level's column, the largest share that one person has of its squared residuals."""
+    result = np.zeros(sample.design.width)
+    repeated = np.bincount(sample.person).max() > 1
+    for columns, codes in zip(sample.design.level_columns, sample.design.codes, strict=True):
+        squares = residuals**2
+        if repeated:
+            first, pair = distinct(sample.person * len(columns) + codes)
+            codes, squares = codes[first], np.bincount(pair, np.abs(residuals)) ** 2.0
+        largest = np.zeros(len(columns))
+        np.maximum.at(largest, codes, squares)
+        result[columns] = largest / np.maximum(np.bincount(codes, squares, len(columns)), 1e-300)
+    return result
+
+
+@dataclass(frozen=True)
+class Clearance:
+    concentration: Floats
+    limit: float
+
+    @property
+    def tied(self) -> Flags:
+        """Levels where a difference between the heads would point to one claimant's S."""
+        return self.concentration > _TIE_ABOVE
+
+    def check_untied(self) -> None:
+        """For an estimator that cannot tie its heads."""
+        if (exposed := self.concentration > self.limit).any():
+            reason = "within a level, the responses single out one person. Use the default estimator, or merge levels."
+            raise _refuse(reason, np.flatnonzero(exposed))
+
+
+def check_fit(sample: Sample, channel: Channel | None, settings: TtpSettings) -> Clearance:
+    check_people(sample, settings)
+    y, v = sample.y[sample.matched], sample.v[sample.matched]
+    if (
+        np.ptp(y / v) <= 1e-12 * np.abs(y / v).max()
+        or y.sum() <= 0
+        or (sample.family.link == "logit" and y.sum() >= v.sum())
+    ):
+        raise _refuse("the matched policies have no claims, or all have the same.")
+    check_spread(sample, sample.y, "responses", settings)
+    check_spread(sample, sample.v, "exposures", settings)
+    _check_leverage(sample, sample.matched.astype(float), settings)
+    if np.ptp(v) > 0:
+        _check_leverage(sample, sample.v * sample.matched, settings)
+    residuals = _residuals(sample, sample.matched)
+    _check_residuals(sample, residuals, settings)
+    check_groups(sample, channel, settings)
+    if channel and len(copies := copies_of_attribute(sample, channel)):
+        raise _refuse(
+            "a rating factor is the sensitive attribute itself, or a copy of it. Drop it from features.", copies
+        )
+    return Clearance(_level_concentration(sample, residuals), settings.max_concentration - 0.02)
+
+
+def check_held_out(sample: Sample, unaware: Floats, settings: TtpSettings) -> None:
+    """The held-out rows yield figures of their own, so they must hide individuals too."""
+    check_people(sample, settings, "the held-out part")
+    for values, name in ((sample.y, "responses"), (sample.v, "exposures"), (unaware, "premiums")):
+        check_spread(sample, values, f"held-out {name}", settings)

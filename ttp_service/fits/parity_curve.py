@@ -1,0 +1,43 @@
+"""The parity price, and the curve of accuracy against parity over λ."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from shared.messages import FitRequest, ParityMetrics
+from shared.modelling.heads import Heads
+from shared.records import Floats
+from ttp_service.estimators.sample import Sample
+from ttp_service.fits.checks import rounded
+from ttp_service.fits.estimation import Estimation
+from ttp_service.statistics.parity_metrics import measure_parity
+
+
+def fit_parity_curve(
+    request: FitRequest, fit: Estimation, judged: Sample, unaware: Floats
+) -> tuple[Heads, list[ParityMetrics]]:
+    """Measures on `judged`, with its `unaware` prices. Only the requested λ's network is released."""
+    from ttp_service.estimators.parity import fit_parity
+
+    options = request.parity
+    assert options is not None
+    curve = [0, options.strength / 30, options.strength / 5] if options.curve is None else options.curve
+    strengths = sorted({*curve, options.strength})
+    networks = fit_parity(fit.sample, fit.channel, fit.shares, options, request.encoder_groups, strengths, request.seed)
+    rows = judged.matched
+    weights, rate = fit.channel.weights(judged.reported[rows]), float(fit.sample.y.sum() / fit.sample.v.sum())
+
+    def metrics(price: str, strength: float | None, prices: Floats) -> ParityMetrics:
+        found = asdict(measure_parity(weights, prices[rows], judged.y[rows], rate))
+        shown = {name: value and rounded(value) for name, value in found.items()}
+        with np.errstate(all="ignore"):
+            deviance = float(judged.family.deviance(judged.y, judged.v, prices).sum() / judged.v.sum())
+        return ParityMetrics.model_validate(
+            {"price": price, "strength": strength, "deviance": rounded(deviance, 5), **shown}
+        )
+
+    return networks[strengths.index(options.strength)], [
+        metrics("unaware", None, unaware),
+        metrics("fair", None, fit.shares @ fit.heads.prices(judged.design)),
+        *(metrics("parity", s, n.prices(judged.design)[0]) for s, n in zip(strengths, networks, strict=True)),
+    ]

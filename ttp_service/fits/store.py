@@ -1,0 +1,113 @@
+"""A fit's life in the database: receiving, queued, running, then ready or failed."""
+
+import time
+
+import sqlalchemy as sa
+
+from shared import limits
+from shared.errors import ConflictError, ForbiddenError, InputError, NotFoundError, TooLargeError, quoted
+from shared.messages import FitState, Manifest
+from shared.modelling.heads import Heads
+from shared.records import Record
+from shared.storage import jobs
+from shared.storage.schema import blobs
+from shared.storage.tokens import Caller
+from ttp_service import audit
+from ttp_service.custody import store as custody
+from ttp_service.party import Ttp
+from ttp_service.schema import attribute_sets, fits
+
+# Training data whose last part never comes is deleted after this long.
+_ABANDONED_SECONDS = 24 * 3600
+
+
+class Tariff(Record):
+    """All that the TTP keeps of a finished fit."""
+
+    heads: Heads
+    shares: list[float]
+    numbers: int
+    sizes: list[int]
+
+
+def fit_key(caller: Caller, fit_id: str) -> str:
+    return f"{caller.insurer}/{fit_id}"
+
+
+def get_row(connection: sa.Connection, key: str) -> sa.RowMapping:
+    if (row := connection.execute(fits.select().where(fits.c.key == key)).mappings().first()) is None:
+        raise NotFoundError("The TTP has no such fit.")
+    return row
+
+
+def state(ttp: Ttp, key: str) -> FitState:
+    with ttp.database.read() as connection:
+        row = get_row(connection, key)
+    return FitState(status=row["status"], **row["outcome"])
+
+
+def set_status(connection: sa.Connection, key: str, status: str) -> None:
+    connection.execute(fits.update().where(fits.c.key == key).values(status=status))
+
+
+def conclude(ttp: Ttp, connection: sa.Connection, key: str, outcome: FitState) -> None:
+    """Ends the fit, and with it the TTP's hold on (X̃, Y)."""
+    ttp.blobs.delete(connection, f"fits/{key}/request")
+    values = {"status": outcome.status, "outcome": outcome.model_dump(exclude={"status"})}
+    connection.execute(fits.update().where(fits.c.key == key).values(values))
+    audit.record(ttp, connection, "worker", f"fit {outcome.status}", fit=key, error=outcome.error)
+
+
+def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
+    """Spends one fit of the budget, once: a repeat of the same manifest changes nothing."""
+    if (manifest.parts - 1) * limits.PART_BYTES >= ttp.settings.max_fit_bytes:
+        raise TooLargeError(f"The training data is larger than {ttp.settings.max_fit_bytes:,} bytes, the TTP's limit.")
+    with ttp.database.write(f"fits/{caller.insurer}") as connection:
+        if earlier := connection.execute(fits.select().where(fits.c.key == key)).first():
+            if (earlier.sha256, earlier.parts) != (manifest.sha256, manifest.parts):
+                raise ConflictError("This fit id was already used for other data.")
+            return
+        row = custody.get_row(connection, caller.insurer, manifest.attribute_set)
+        budget = custody.budget_of(ttp, row)
+        spend = attribute_sets.update().where(attribute_sets.c.id == row["id"], attribute_sets.c.fits_spent < budget)
+        allowed = connection.execute(spend.values(fits_spent=attribute_sets.c.fits_spent + 1)).rowcount
+        if allowed:
+            values = {"key": key, "attribute_set": row["id"], "sha256": manifest.sha256, "parts": manifest.parts}
+            connection.execute(fits.insert().values(**values, status="receiving", outcome={}, created_at=time.time()))
+        action = "fit opened" if allowed else "fit over budget"
+        audit.record(
+            ttp, connection, caller.token_id, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256
+        )
+    if not allowed:
+        raise ForbiddenError(
+            f"The budget of {budget} fits for the attribute set {quoted(manifest.attribute_set)} is spent. "
+            "Only the TTP's operator can raise it."
+        )
+
+
+def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:
+    """The last part to arrive queues the job."""
+    with ttp.database.write(f"fits/{key}") as connection:
+        row = get_row(connection, key)
+        if number >= row["parts"] or len(content) > limits.PART_BYTES:
+            raise InputError("The part is not in the fit's manifest, or is too large.")
+        if row["status"] != "receiving":
+            return
+        prefix = f"fits/{key}/request/"
+        ttp.blobs.put(connection, f"{prefix}{number}", content)
+        stored = sa.select(sa.func.count()).where(sa.func.substr(blobs.c.name, 1, len(prefix)) == prefix)
+        if connection.scalar(stored) == row["parts"]:
+            set_status(connection, key, "queued")
+            jobs.enqueue(connection, key)
+
+
+def drop_abandoned(ttp: Ttp) -> None:
+    stale = fits.select().where(fits.c.status == "receiving", fits.c.created_at < time.time() - _ABANDONED_SECONDS)
+    with ttp.database.read() as connection:
+        keys = [row.key for row in connection.execute(stale)]
+    for key in keys:
+        with ttp.database.write(f"fits/{key}") as connection:
+            if get_row(connection, key)["status"] == "receiving":
+                conclude(
+                    ttp, connection, key, FitState(status="failed", error="The training data never arrived in full.")
+                )

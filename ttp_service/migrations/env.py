@@ -1,0 +1,3 @@
+from shared.storage.database import run_migrations
+
+run_migrations()

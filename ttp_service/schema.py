@@ -1,0 +1,52 @@
+"""The TTP's own tables. Attributes, linkage keys, training data and results are encrypted blobs."""
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData()
+
+insurers = sa.Table(
+    "insurers",
+    metadata,
+    sa.Column("name", sa.String(64), primary_key=True),
+    sa.Column("enrolled_at", sa.Double, nullable=False),
+)
+
+attribute_sets = sa.Table(
+    "attribute_sets",
+    metadata,
+    sa.Column("id", sa.String(32), primary_key=True),
+    sa.Column("insurer", sa.String(64), sa.ForeignKey("insurers.name"), nullable=False),
+    sa.Column("name", sa.String(64), nullable=False),
+    sa.Column("records", sa.Integer, nullable=False),
+    sa.Column("fits_spent", sa.Integer, nullable=False),
+    sa.Column("fit_budget", sa.Integer),
+    sa.UniqueConstraint("insurer", "name", name="one_set_per_name"),
+)
+
+fits = sa.Table(
+    "fits",
+    metadata,
+    # "insurer/the id that it chose", so that no insurer can name another's fit.
+    sa.Column("key", sa.String(200), primary_key=True),
+    sa.Column("attribute_set", sa.String(32), nullable=False),
+    sa.Column("sha256", sa.String(64), nullable=False),
+    sa.Column("parts", sa.Integer, nullable=False),
+    sa.Column("status", sa.String(16), nullable=False),
+    sa.Column("outcome", sa.JSON, nullable=False),
+    sa.Column("created_at", sa.Double, nullable=False),
+)
+
+nonces = sa.Table(
+    "nonces",
+    metadata,
+    sa.Column("nonce", sa.String(32), primary_key=True),
+    sa.Column("expires_at", sa.Double, nullable=False, index=True),
+)
+
+audit = sa.Table(
+    "audit",
+    metadata,
+    sa.Column("number", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("entry", sa.Text, nullable=False),
+    sa.Column("link", sa.String(64), nullable=False),
+)

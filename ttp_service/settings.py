@@ -1,0 +1,30 @@
+"""The TTP operator's settings, from variables that start with FAIRPREMIUM_TTP_."""
+
+from pathlib import Path
+
+from pydantic import Field
+from pydantic_settings import SettingsConfigDict
+
+from shared.serving.settings import ServiceSettings
+
+
+class TtpSettings(ServiceSettings):
+    model_config = SettingsConfigDict(env_prefix="FAIRPREMIUM_TTP_")
+
+    port: int = Field(8444, ge=0, le=65535)
+    client_ca_file: Path | None = None
+    max_fit_bytes: int = Field(32 << 30, ge=1)
+
+    min_people: int = Field(100, ge=1)
+    min_group_people: int = Field(10, ge=0)
+    max_leverage: float = Field(1 / 6, gt=0)
+    max_concentration: float = Field(0.98, gt=0, le=1)
+    fit_budget: int = Field(50, ge=0)
+
+    dask_scheduler: str | None = Field(None, pattern=r"^tls://")
+    dask_ca_file: Path | None = None
+    dask_cert_file: Path | None = None
+    dask_key_file: Path | None = None
+
+    # Makes the randomization predictable, which voids ε. Only for `fairpremium run --seed`.
+    study_seed: int | None = Field(None, ge=0)

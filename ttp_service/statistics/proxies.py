@@ -1,0 +1,71 @@
+"""How much the rating factors give away about the attribute."""
+
+import numpy as np
+
+from shared.messages import Overlap
+from shared.records import Floats, Indices
+from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.classifier import quantile_bands
+from ttp_service.estimators.sample import Sample
+
+_ONE_GROUP_ONLY = 0.95
+
+
+def _tables(sample: Sample) -> list[Floats]:
+    """For each factor, the count of each report in each of its levels. Numbers are cut into deciles."""
+    reports = sample.report_counts
+    factors = [*(quantile_bands(values, 10) for values in sample.cells.numbers), *sample.cells.codes]
+    tables = (np.array([np.bincount(codes, row) for row in reports], float) for codes in factors)
+    return [table[:, table.sum(axis=0) > 0] for table in tables]
+
+
+def _explained(table: Floats, channel: Channel) -> float:
+    sizes, inverse = table.sum(axis=0), channel.weights(np.arange(channel.levels))
+    means = inverse @ table / sizes
+    overall = means @ sizes / sizes.sum()
+    between = float(((means - overall[:, None]) ** 2 @ sizes).sum())
+    within = float((inverse**2 @ table).sum() - (means**2 @ sizes).sum()) / max(sizes.sum() - len(sizes), 1)
+    # The noise alone would put (levels − 1) within-level variances between the levels.
+    variance = max(1 - float(overall @ overall), 1e-9)
+    return round(float(np.clip((between - (len(sizes) - 1) * within) / sizes.sum() / variance, 0, 1)), 3)
+
+
+def proxy_strengths(sample: Sample, channel: Channel) -> list[float]:
+    """The share of the variance of D that each factor explains alone."""
+    return [_explained(table, channel) for table in _tables(sample)]
+
+
+def copies_of_attribute(sample: Sample, channel: Channel) -> Indices:
+    """The columns of a factor each of whose levels is, within the noise, one group."""
+    inverse = channel.weights(np.arange(channel.levels))
+    factors = [*sample.design.number_columns[:, None], *sample.design.level_columns]
+    for columns, table in zip(factors, _tables(sample), strict=True):
+        highest = inverse @ table + 3 * np.sqrt(np.maximum((inverse**2 - inverse) @ table, 0))
+        if (highest.max(axis=0) >= 0.999 * table.sum(axis=0)).all() and _explained(table, channel) >= 0.85:
+            return columns
+    return np.zeros(0, int)
+
+
+def proxy_effect_errors(sample: Sample, prior: Floats, shares: Floats, prices: Floats, errors: Floats) -> Floats:
+    """(draws, levels): how errors in the heads move each group's mean of Σ_d (p(d given x̃) − P*(d)) μ(x̃, d).
+
+    That sum is the unaware price less the fair one. The error of the fair price alone would overstate
+    its uncertainty, because both prices share most of their noise.
+    """
+    pull = (prior - shares[:, None]) * sample.family.slope(prices)
+    members = prior * sample.by_cell(sample.v[None])
+    gradients = [[sample.cells.column_totals(group * head) / group.sum() for head in pull] for group in members]
+    return np.asarray(np.einsum("kdj,rdj->rk", np.array(gradients), errors))
+
+
+def find_overlap(sample: Sample, prior: Floats, shares: Floats) -> Overlap:
+    """Where one group is nearly alone, the other heads, and so the fair price, are extrapolated."""
+    # In a book that is 90% one group, 95% is nothing special: the others must be ten times rarer.
+    threshold = np.maximum(_ONE_GROUP_ONLY, 1 - (1 - shares) / 10)
+    exposure = sample.by_cell(sample.v[None])[0]
+    alone = (prior > threshold[:, None]).any(axis=0)
+    totals = np.maximum(sample.cells.column_totals(exposure), 1e-300)
+    by_level = np.array([sample.cells.column_totals(exposure * row) for row in prior]) / totals
+    one_sided = (by_level > threshold[:, None]).any(axis=0)
+    columns = [int(c) for columns in sample.cells.level_columns for c in columns if one_sided[c]]
+    return Overlap(exposure_share=round(float(exposure @ alone / exposure.sum()), 2), columns=columns)
