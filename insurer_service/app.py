@@ -16,7 +16,7 @@ from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
 
 _ACTUARY, _ANYONE = ("actuary",), ("quote", "actuary")
-_QUOTES = ("POST /v1/models/{id}/quotes", "POST /v1/tariffs/{name}/quotes")
+_QUOTES = {"POST /v1/models/{id}/quotes": quotes.quote_model, "POST /v1/tariffs/{name}/quotes": quotes.quote_tariff}
 _UPLOADS = ("POST /v1/portfolios", "POST /v1/models/{id}/prices")
 _OTHERS = (
     "GET /v1/portfolios",
@@ -46,7 +46,7 @@ def create_app(insurer: Insurer) -> FastAPI:
     settings = insurer.settings
     quote_rate = RateLimit(settings.quotes_per_second)
     rules = [
-        *(Rule(route, _ANYONE, limits.JSON_BYTES, rate=quote_rate) for route in _QUOTES),
+        *(Rule(route, _ANYONE, limits.JSON_BYTES, rate=quote_rate, direct=call) for route, call in _QUOTES.items()),
         *(Rule(route, _ACTUARY, settings.max_upload_bytes, is_json=False) for route in _UPLOADS),
         *(Rule(route, _ACTUARY) for route in _OTHERS),
     ]

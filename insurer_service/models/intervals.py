@@ -10,7 +10,7 @@ from insurer_service.models.rating import Rating
 from insurer_service.models.store import Evidence
 from insurer_service.transforms.factors import NumberFactor
 from shared.errors import InputError
-from shared.modelling.design import Design, distinct_rows, side_by_side
+from shared.modelling.design import Design, distinct, distinct_rows, side_by_side
 from shared.modelling.families import link_slope
 from shared.modelling.matrix import Matrix
 from shared.records import Floats
@@ -44,7 +44,7 @@ def _standard_errors(rating: Rating, evidence: list[Evidence], designs: list[Des
 def price_intervals(priced: PricedBook) -> pl.DataFrame:
     rows, estimated = priced.rows, priced.plan.spec.pricing.distribution == "empirical"
     _, cell = distinct_rows(side_by_side(rows.designs))
-    first = np.unique(cell, return_index=True)[1]
+    first = distinct(cell)[0]
     chunks = np.array_split(first, -(-len(first) // _CHUNK_ROWS))
     by_chunk = [
         _standard_errors(priced.rating, priced.evidence, [d.take(c) for d in rows.designs], estimated) for c in chunks

@@ -36,8 +36,7 @@ class Book:
     @cached_property
     def person(self) -> Indices:
         """Numbered as people first appear, so that nothing depends on how an id is spelled."""
-        first, position = distinct(self.ids.hash().to_numpy())
-        return np.argsort(np.argsort(first))[position]
+        return distinct(self.ids.hash().to_numpy())[1]
 
     @cached_property
     def held_out(self) -> Flags:

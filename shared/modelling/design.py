@@ -4,6 +4,7 @@ from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
+import polars as pl
 from pydantic import model_validator
 
 from shared import limits
@@ -77,13 +78,16 @@ def side_by_side(designs: list[Design]) -> Design:
 
 
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
-    """The first row of each distinct key, and each row's position among those."""
-    order = np.argsort(keys)
-    in_order = keys[order]
-    opens = np.concatenate([[True], in_order[1:] != in_order[:-1]])
-    position = np.empty(len(keys), np.intp)
-    position[order] = np.cumsum(opens) - 1
-    return np.minimum.reduceat(order, np.flatnonzero(opens)), position
+    """The first row of each distinct key, and each row's position among those, in order of appearance."""
+    # Hashing in polars is several times faster than sorting in numpy.
+    leader = pl.DataFrame({"key": keys}).with_row_index().select(pl.col("index").first().over("key"))["index"]
+    leaders = leader.to_numpy().astype(np.intp)
+    opens = leaders == np.arange(len(keys))
+    return np.flatnonzero(opens), (np.cumsum(opens) - 1).take(leaders)
+
+
+def largest(values: Floats, count: int) -> Floats:
+    return pl.Series(values).top_k(count).to_numpy()
 
 
 def distinct_rows(design: Design) -> tuple[Design, Indices]:

@@ -36,7 +36,7 @@ class Cells:
         return cls(design, np.array([np.bincount(cell, x, design.rows) for x in (y, v, y * y, y * v, v * v)]))
 
 
-def _terms(block: Block, family: Family, coefficients: Floats) -> Terms:
+def _terms(block: Block, family: Family, coefficients: Floats, curvature: bool) -> Terms:
     posterior, (y, v, yy, yv, vv) = block.data
     # A trial step may overflow; the line search rejects its loss.
     with np.errstate(all="ignore"):
@@ -45,22 +45,20 @@ def _terms(block: Block, family: Family, coefficients: Floats) -> Terms:
         variance = family.variance(mean)
         sensitivity = posterior * family.slope(heads)
         weighted = sensitivity / variance
-        return (
-            family.loss(y, v, mean).sum(),
-            block.matrix.totals(weighted * (v * mean - y)),
-            block.matrix.joint_gram((weighted * v)[None], sensitivity[None]),
-            ((yy - (2 * yv - vv * mean) * mean) / variance).sum(),
-        )
+        slope = (family.loss(y, v, mean).sum(), block.matrix.totals(weighted * (v * mean - y)))
+        if not curvature:
+            return slope
+        information = block.matrix.joint_gram((weighted * v)[None], sensitivity[None])
+        return *slope, information, ((yy - (2 * yv - vv * mean) * mean) / variance).sum()
 
 
-def sparse_levels(design: Design, family: Family, y: Floats, v: Floats) -> Flags:
+def sparse_levels(cells: Design, family: Family, cell: Indices, y: Floats, v: Floats) -> Flags:
     """Marks the columns of levels with so few claims (or non-claims) that a plain fit could run off."""
     if family.name in ("gaussian", "gamma"):
-        return np.zeros(design.width, bool)
-    events = design.column_totals((y > 0).astype(float))
-    if family.name == "bernoulli":
-        events = np.minimum(events, design.column_totals(v - y))
-    return events < _FEW_CLAIMS
+        return np.zeros(cells.width, bool)
+    kinds = [y > 0, v - y] if family.name == "bernoulli" else [y > 0]
+    events = [cells.column_totals(np.bincount(cell, kind, cells.rows).astype(float)) for kind in kinds]
+    return np.asarray(np.min(events, axis=0) < _FEW_CLAIMS)
 
 
 def _ridges(design: Design, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None) -> list[Ridge]:
@@ -89,6 +87,7 @@ def fit_mixture(
     family: Family,
     sparse: Flags,
     *,
+    start: Floats | None = None,
     tied: Flags | None = None,
     pooling: float | None = None,
     backend: Backend = on_threads,
@@ -101,12 +100,13 @@ def fit_mixture(
     floor = 1e-6 * spread / float(family.variance(np.array(rate)))
     summation = backend(split(cells.design, posterior, cells.sums))
 
-    def evaluate(coefficients: Floats) -> Evaluation:
-        loss, gradient, information, pearson = summation(_terms, family, coefficients)
-        return Evaluation(loss, gradient, information, max(pearson / v, floor))
+    def evaluate(coefficients: Floats, curvature: bool) -> Evaluation:
+        loss, gradient, *rest = summation(_terms, family, coefficients, curvature)
+        return Evaluation(loss, gradient, rest[0], max(rest[1] / v, floor)) if rest else Evaluation(loss, gradient)
 
-    start = np.zeros((len(posterior), cells.design.width))
-    start[:, 0] = family.score(rate)
+    if start is None:
+        start = np.eye(1, cells.design.width) * family.score(rate)
+    start = np.repeat(start, len(posterior), axis=0)
     # Gaussian coefficients are in the response's units, so their priors must be too.
     unit = spread * v / vv + rate**2 if family.link == "identity" else 1.0
     if tied is None:
@@ -118,4 +118,4 @@ def fit_single(design: Design, y: Floats, v: Floats, family: Family) -> Floats:
     """One penalised GLM, as coefficients of shape (1, width)."""
     merged, cell = distinct_rows(design)
     cells = Cells.of(merged, cell, y, v)
-    return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse_levels(design, family, y, v)).coefficients
+    return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse_levels(merged, family, cell, y, v)).coefficients

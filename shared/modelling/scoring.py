@@ -11,8 +11,9 @@ from shared.records import Floats, Indices
 
 _MAX_STEPS = 300
 _LEARNING_STEPS = 25
+_REUSES = 10
 # The Newton decrement is the squared distance to the optimum, in standard errors.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 _ACCEPTABLE = 1e-2
 
 
@@ -31,27 +32,34 @@ class Ridge:
 class Evaluation:
     loss: float
     gradient: Floats
-    information: Floats
+    # These two cost the most, so they come only when asked for.
+    information: Floats | None = None
     dispersion: float = 1.0
 
 
 @dataclass(frozen=True)
 class Optimum:
     coefficients: Floats
-    evaluation: Evaluation
+    loss: float
     dispersion: float
     prior: Floats
+    # The penalised information, from within a fraction of a standard error of the optimum.
+    precision: Floats
 
     def covariance(self) -> Floats:
-        return invert(self.evaluation.information / self.dispersion + self.prior)
+        return invert(self.precision)
 
 
-def solve(matrix: Floats, right: Floats) -> Floats:
+def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
     # Only the ridge holds collinear columns apart, and rounding can swamp it.
     steadied = matrix.copy()
     steadied[np.diag_indices_from(matrix)] *= 1 + 1e-12
     factor = cho_factor(steadied, overwrite_a=True, check_finite=False)
-    return np.asarray(cho_solve(factor, right, check_finite=False))
+    return lambda right: np.asarray(cho_solve(factor, right, check_finite=False))
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    return _solver(matrix)(right)
 
 
 def invert(matrix: Floats) -> Floats:
@@ -87,36 +95,57 @@ def _learn(ridges: Sequence[Ridge], strengths: Floats, at: Floats, gradient: Flo
     return strengths
 
 
-def minimise(evaluate: Callable[[Floats], Evaluation], start: Floats, ridges: Sequence[Ridge]) -> Optimum:
-    """Minimises loss / dispersion plus the ridges, over coefficients of shape (heads, width)."""
-    at, here = start, evaluate(start)
+def _secant_step(base: Callable[[Floats], Floats], moves: Sequence[tuple[Floats, Floats]], gradient: Floats) -> Floats:
+    """BFGS: `base` applies the inverse information, and each (move, change of gradient) corrects it."""
+    if not moves:
+        return base(gradient)
+    *earlier, (move, change) = moves
+    along = move @ gradient / (move @ change)
+    step = _secant_step(base, earlier, gradient - along * change)
+    return np.asarray(step + (along - change @ step / (move @ change)) * move)
+
+
+def minimise(evaluate: Callable[[Floats, bool], Evaluation], start: Floats, ridges: Sequence[Ridge]) -> Optimum:
+    """Minimises loss / dispersion plus the ridges, over coefficients of shape (heads, width).
+
+    The strengths and the dispersion are learned until they settle. Near the optimum the information
+    is reused, with secant corrections that also make up for its gap to the true Hessian.
+    """
+    at, here = start.ravel(), evaluate(start, True)
     strengths = np.array([ridge.strength for ridge in ridges])
     dispersion, settled, decrement = here.dispersion, False, np.inf
+    moves: list[tuple[Floats, Floats]] = []
     for iteration in range(_MAX_STEPS):
-        if not settled:
-            before = np.append(strengths, dispersion)
-            dispersion = here.dispersion
-            if any(ridge.learned for ridge in ridges):
-                scaled = (here.gradient / dispersion, here.information / dispersion)
-                strengths = _learn(ridges, strengths, at, *scaled)
-            change = np.abs(np.log(np.append(strengths, dispersion) / before)).max()
-            settled = (change < 0.03 and decrement < 10) or iteration >= _LEARNING_STEPS
-            prior = _precision(ridges, strengths, at.shape)
-        gradient = here.gradient.ravel() / dispersion + prior @ at.ravel()
-        step = solve(here.information / dispersion + prior, gradient)
+        if here.information is not None:
+            if not settled:
+                before, dispersion = np.append(strengths, dispersion), here.dispersion
+                if any(ridge.learned for ridge in ridges):
+                    scaled = (here.gradient / dispersion, here.information / dispersion)
+                    strengths = _learn(ridges, strengths, at.reshape(start.shape), *scaled)
+                change = np.abs(np.log(np.append(strengths, dispersion) / before)).max()
+                settled = (change < 0.1 and decrement < 30) or iteration >= _LEARNING_STEPS
+                prior = _precision(ridges, strengths, start.shape)
+            precision = here.information / dispersion + prior
+            base, moves = _solver(precision), []
+        gradient = here.gradient.ravel() / dispersion + prior @ at
+        step = _secant_step(base, moves, gradient)
         decrement = float(step @ gradient)
         if settled and decrement < _TOLERANCE:
-            return Optimum(at - step.reshape(at.shape), here, dispersion, prior)
-        objective = here.loss / dispersion + at.ravel() @ prior @ at.ravel() / 2
+            return Optimum((at - step).reshape(start.shape), here.loss, dispersion, prior, precision)
+        objective = here.loss / dispersion + at @ prior @ at / 2
+        curvature = not settled or decrement > 1 or len(moves) >= _REUSES
         for length in 0.5 ** np.arange(40):
-            trial = at.ravel() - length * step
-            there = evaluate(trial.reshape(at.shape))
+            trial = at - length * step
+            there = evaluate(trial.reshape(start.shape), curvature)
             gain = objective - there.loss / dispersion - trial @ prior @ trial / 2
             if gain >= 0.1 * length * decrement - 1e-13 * abs(objective) and np.isfinite(gain):
-                at, here = trial.reshape(at.shape), there
                 break
         else:
             break
+        turn = there.gradient.ravel() / dispersion + prior @ trial - gradient
+        if turn @ (trial - at) > 0:
+            moves.append((trial - at, turn))
+        at, here = trial, there
     if decrement < _ACCEPTABLE:
-        return Optimum(at, here, dispersion, prior)
+        return Optimum(at.reshape(start.shape), here.loss, dispersion, prior, precision)
     raise RefusedFitError("The fit did not converge. Use fewer factors, wider bands or a larger fit.penalty.")

@@ -3,12 +3,14 @@
 import os
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sqlalchemy as sa
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import compile_path
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from shared.errors import ForbiddenError, NotFoundError, ProblemError, TooLargeError
@@ -31,6 +33,17 @@ class Rule:
     max_bytes: int = 1 << 20
     is_json: bool = True
     rate: RateLimit | None = None
+    # For a hot route: its endpoint, called without FastAPI's routing, which costs as much as a quote.
+    direct: Callable[[Request], Awaitable[Response]] | None = None
+
+    @cached_property
+    def pattern(self) -> re.Pattern[str]:
+        return compile_path(self.route.split()[1])[0]
+
+    async def answer(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+        if self.direct and (found := self.pattern.fullmatch(scope["path"])):
+            app = await self.direct(Request({**scope, "path_params": found.groupdict()}, receive))
+        await app(scope, receive, send)
 
 
 class _WrongMethodError(ProblemError):
@@ -82,13 +95,11 @@ class Gate:
         self, app: ASGIApp, rules: Sequence[Rule], authenticate: Authenticator, rate: RateLimit, metrics: Metrics
     ) -> None:
         self._app, self._authenticate, self._rate, self._metrics = app, authenticate, rate, metrics
-        self._patterns = [
-            (re.compile(re.sub(r"\\\{\w+\\\}", "[^/]+", re.escape(r.route.split()[1]))), r) for r in rules
-        ]
+        self._rules = rules
         self._rules_at = lru_cache(1024)(self._match)
 
     def _match(self, path: str) -> dict[str, Rule]:
-        return {rule.route.split()[0]: rule for pattern, rule in self._patterns if pattern.fullmatch(path)}
+        return {rule.route.split()[0]: rule for rule in self._rules if rule.pattern.fullmatch(path)}
 
     async def _admit(self, scope: Scope, headers: dict[bytes, bytes], rule: Rule | None, receive: Receive) -> Receive:
         if rule is None or rule.roles != PUBLIC:
@@ -128,7 +139,9 @@ class Gate:
 
         failure = None
         try:
-            await self._app(scope, await self._admit(scope, headers, rule, receive), answer)
+            body = await self._admit(scope, headers, rule, receive)
+            assert rule is not None
+            await rule.answer(self._app, scope, body, answer)
         except ProblemError as error:
             allow = {"Allow": error.allow} if isinstance(error, _WrongMethodError) else None
             failure = problem(error.status, str(error), allow)

@@ -56,5 +56,7 @@ def read_ids(table: Table, name: str | None) -> pl.Series:
 
 
 def canonical_ids(ids: pl.Series) -> pl.Series:
+    if not ids.str.contains(r"[.,']").any():
+        return ids
     # 17.000 is left alone: it may be seventeen thousand.
     return ids.str.replace(r"^(?:'(\d+)|(-?\d+)[.,]00?)$", "${1}${2}")

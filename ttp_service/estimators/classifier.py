@@ -29,7 +29,7 @@ def softmax(scores: Floats) -> Floats:
     return np.asarray(odds / odds.sum(axis=0))
 
 
-def _terms(block: Block, noise: Floats, coefficients: Floats) -> Terms:
+def _terms(block: Block, noise: Floats, coefficients: Floats, curvature: bool) -> Terms:
     (counts,) = block.data
     prior = softmax(block.matrix.times(coefficients))
     reported = noise @ prior
@@ -37,15 +37,12 @@ def _terms(block: Block, noise: Floats, coefficients: Floats) -> Terms:
     # slope[s, a] = dP(S = s)/d(score a), from dP(S = s)/d(logit d) = p_d (Q[s, d] − P(S = s)).
     slope = (noise[:, None, :] * basis) @ prior - reported[:, None] * (basis @ prior)
     relative = slope / reported[:, None]
-    return (
-        -np.vdot(counts, np.log(reported)),
-        block.matrix.totals(-np.einsum("sn,san->an", counts, relative)),
-        block.matrix.joint_gram(relative * counts.sum(axis=0), slope),
-    )
+    terms = (-np.vdot(counts, np.log(reported)), block.matrix.totals(-np.einsum("sn,san->an", counts, relative)))
+    return (*terms, block.matrix.joint_gram(relative * counts.sum(axis=0), slope)) if curvature else terms
 
 
 def fit_softmax(summation: Summation, channel: Channel, start: Floats, ridges: Sequence[Ridge]) -> Optimum:
-    return minimise(lambda at: Evaluation(*summation(_terms, channel.matrix, at)), start, ridges)
+    return minimise(lambda *where: Evaluation(*summation(_terms, channel.matrix, *where)), start, ridges)
 
 
 def quantile_bands(values: Floats, bands: int) -> Indices:

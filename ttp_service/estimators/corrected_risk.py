@@ -13,7 +13,6 @@ from shared.errors import RefusedFitError
 from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.modelling.families import LOGIT_BOUND, Family
 from shared.modelling.leverage import gram_term
-from shared.modelling.mixture import fit_single
 from shared.modelling.scoring import solve
 from shared.records import Floats, Indices
 from ttp_service.estimators.channel import Channel
@@ -121,7 +120,7 @@ def fit_corrected_risk(
     ridge = np.zeros(width)
     free: Indices
     if penalty > 0:
-        centre, free = fit_single(sample.design, sample.y, sample.v, family)[0], np.arange(width)
+        centre, free = sample.pooled[0], np.arange(width)
         residual = sample.y - rate * sample.v
         dispersion = residual @ residual / sample.v.sum() / float(family.variance(np.array(rate)))
         ridge[1:] = penalty * dispersion / unit**2
@@ -129,8 +128,8 @@ def fit_corrected_risk(
         _check_levels(sample, y, v)
         (gram,) = summation(gram_term)
         free = independent_columns(gram)
-        # The intercept may be among the aliased columns, so write the flat start in the free ones.
+        # The same start, written in the free columns alone.
         centre = np.zeros(width)
-        centre[free] = solve(gram[np.ix_(free, free)], gram[free, 0]) * family.score(rate)
+        centre[free] = solve(gram[np.ix_(free, free)], gram[free] @ sample.pooled[0])
     fits = [_newton(summation, family, head, centre, free, ridge, unit) for head in range(sample.levels)]
     return CorrectedFit(np.array([at for at, _ in fits]), free, [hessian for _, hessian in fits])

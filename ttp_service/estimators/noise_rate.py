@@ -58,7 +58,7 @@ class _Profile:
         return self._fits[keep]
 
     def loss(self, keep: float) -> float:
-        return self.fit(keep).evaluation.loss
+        return self.fit(keep).loss
 
     def certainty(self, keep: float) -> np.ndarray:
         return np.asarray(softmax(self._sample.cells.scores(self.fit(keep).coefficients)).max(axis=0))

@@ -1,7 +1,7 @@
 """The default estimator: all heads together, on the mean E[Y given x̃, s] = v · Σ_d r_d μ(x̃, d)."""
 
 from shared.modelling.blocks import Backend, on_threads
-from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
+from shared.modelling.mixture import Cells, fit_mixture
 from shared.modelling.scoring import Optimum
 from shared.records import Flags, Floats
 from ttp_service.estimators.channel import Channel
@@ -23,7 +23,8 @@ def fit_posterior_mean(
         Cells.of(sample.cells.take(cell), position, sample.y, sample.v),
         channel.posterior(prior.take(cell, axis=1), report),
         sample.family,
-        sparse_levels(sample.design, sample.family, sample.y, sample.v),
+        sample.sparse,
+        start=sample.pooled,
         tied=tied,
         pooling=pooling,
         backend=backend,

@@ -7,6 +7,7 @@ import numpy as np
 
 from shared.modelling.design import Design, distinct_rows
 from shared.modelling.families import Family
+from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
 from shared.records import Flags, Floats, Indices
 from ttp_service.estimators.channel import MISSING
 
@@ -44,6 +45,20 @@ class Sample:
         """(levels, cells): how many rows of each cell report each level."""
         key = (self.reported.astype(np.intp) + 1) * self.cells.rows + self.cell
         return np.bincount(key, None, (self.levels + 1) * self.cells.rows).reshape(-1, self.cells.rows)[1:] * 1.0
+
+    @cached_property
+    def sparse(self) -> Flags:
+        return sparse_levels(self.cells, self.family, self.cell, self.y, self.v)
+
+    @cached_property
+    def pooled(self) -> Floats:
+        """The fit that ignores S, as (1, width): the guards' yardstick, and every head's warm start."""
+        cells = Cells.of(self.cells, self.cell, self.y, self.v)
+        return fit_mixture(cells, np.ones((1, self.cells.rows)), self.family, self.sparse).coefficients
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        return bool(np.bincount(self.person).max() > 1)
 
     def by_cell(self, values: Floats) -> Floats:
         """(m, rows) added up to (m, cells)."""

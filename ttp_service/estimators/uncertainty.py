@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from shared.modelling.blocks import Block, Terms, on_threads, split
-from shared.modelling.design import Design
+from shared.modelling.design import Design, largest
 from shared.modelling.scoring import Optimum, invert
 from shared.records import Floats
 from ttp_service.estimators.channel import Channel
@@ -26,12 +26,11 @@ def flatten_extremes(residuals: Floats) -> Floats:
 
     Otherwise one huge claim would widen the interval of the group that its owner reported.
     """
-    size = np.abs(residuals)
-    cap = np.partition(size, -_EXTREMES)[-_EXTREMES] if len(size) > _EXTREMES else 0
+    cap = largest(np.abs(residuals), _EXTREMES).min()
     if cap == 0:
         return residuals
     capped = np.clip(residuals, -cap, cap)
-    return np.asarray(capped * np.linalg.norm(residuals) / np.linalg.norm(capped))
+    return np.asarray(capped * np.sqrt(residuals @ residuals / (capped @ capped)))
 
 
 def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:

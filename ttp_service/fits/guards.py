@@ -7,13 +7,13 @@ gives a count or a row. docs/security.md says what these guards leave open.
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from shared.errors import RefusedFitError
-from shared.modelling.design import distinct
+from shared.modelling.design import distinct, largest
 from shared.modelling.leverage import leverages
-from shared.modelling.mixture import Cells, fit_mixture
 from shared.records import Flags, Floats, Indices
-from ttp_service.estimators.channel import Channel
+from ttp_service.estimators.channel import MISSING, Channel
 from ttp_service.estimators.sample import Sample
 from ttp_service.settings import TtpSettings
 from ttp_service.statistics.proxies import copies_of_attribute
@@ -37,7 +37,8 @@ def check_people(sample: Sample, settings: TtpSettings, part: str = "the book") 
 
 
 def check_groups(sample: Sample, channel: Channel | None, settings: TtpSettings) -> None:
-    reports = sample.reported[distinct(sample.person)[0]]
+    reports = np.full(sample.person.max() + 1, MISSING)
+    reports[sample.person] = sample.reported
     counts = np.bincount(reports[reports >= 0], minlength=sample.levels)
     smallest = float(counts.min())
     if channel:
@@ -68,12 +69,13 @@ def _check_leverage(sample: Sample, weights: Floats, settings: TtpSettings) -> N
 
 def _top_share(squares: Floats) -> float:
     total = squares.sum()
-    return float(np.partition(squares, -_FEW)[-_FEW:].sum() / total) if total > 0 and len(squares) > _FEW else 0.0
+    return float(largest(squares, _FEW).sum() / total) if total > 0 and len(squares) > _FEW else 0.0
 
 
 def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSettings) -> None:
     """Refuses a column in which nearly all the variation among matched rows is a few people's."""
-    deviation = np.abs(values - np.median(values[sample.matched])) * sample.matched
+    median = pl.select(pl.lit(pl.Series(values[sample.matched])).median()).item()
+    deviation = np.abs(values - median) * sample.matched
     if _top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
         raise _refuse(
             f"the {name} single out a few people: all rows are equal, or nearly so, beside at most {_FEW} "
@@ -81,38 +83,46 @@ def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSetting
         )
 
 
+def _has_claims_to_fit(sample: Sample, used: Flags) -> bool:
+    y, v = sample.y[used], sample.v[used]
+    if not len(y) or y.sum() <= 0 or (sample.family.link == "logit" and y.sum() >= v.sum()):
+        return False
+    return bool(np.ptp(y / v) > 1e-12 * np.abs(y / v).max())
+
+
 def _residuals(sample: Sample, used: Flags) -> Floats:
     """From a fit that ignores S, on the rows in `used`."""
-    cells = Cells.of(sample.cells, sample.cell, sample.y * used, sample.v * used)
-    sparse = np.zeros(sample.design.width, bool)
-    fit = fit_mixture(cells, np.ones((1, sample.cells.rows)), sample.family, sparse)
-    mean = sample.family.mean(sample.cells.scores(fit.coefficients))[0][sample.cell]
+    coefficients = sample.pooled if used.all() else sample.take(used).pooled
+    mean = sample.family.mean(sample.cells.scores(coefficients))[0][sample.cell]
     return np.asarray((sample.y - sample.v * mean) * sample.matched)
 
 
 def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
     """Catches responses that follow the design exactly, except for a few people."""
+    refusal = _refuse(f"the responses single out a few people: the factors explain all but at most {_FEW} of them.")
     squares = sample.by_person(np.abs(residuals)) ** 2
     if _top_share(squares) > 0.5:
         # The few also bend the fit, which hides them, so fit again without them.
         others = sample.matched & ~np.isin(sample.person, np.argsort(squares)[-_FEW:])
+        if not _has_claims_to_fit(sample, others):
+            raise refusal
         squares = sample.by_person(np.abs(_residuals(sample, others))) ** 2
     if _top_share(squares) > settings.max_concentration:
-        raise _refuse(f"the responses single out a few people: the factors explain all but at most {_FEW} of them.")
+        raise refusal
 
 
 def _level_concentration(sample: Sample, residuals: Floats) -> Floats:
     """For each level's column, the largest share that one person has of its squared residuals."""
     result = np.zeros(sample.design.width)
-    repeated = np.bincount(sample.person).max() > 1
+    row_squares = residuals**2
     for columns, codes in zip(sample.design.level_columns, sample.design.codes, strict=True):
-        squares = residuals**2
-        if repeated:
+        squares = row_squares
+        if sample.has_repeats:
             first, pair = distinct(sample.person * len(columns) + codes)
             codes, squares = codes[first], np.bincount(pair, np.abs(residuals)) ** 2.0
-        largest = np.zeros(len(columns))
-        np.maximum.at(largest, codes, squares)
-        result[columns] = largest / np.maximum(np.bincount(codes, squares, len(columns)), 1e-300)
+        top = np.zeros(len(columns))
+        np.maximum.at(top, codes, squares)
+        result[columns] = top / np.maximum(np.bincount(codes, squares, len(columns)), 1e-300)
     return result
 
 
@@ -135,17 +145,12 @@ class Clearance:
 
 def check_fit(sample: Sample, channel: Channel | None, settings: TtpSettings) -> Clearance:
     check_people(sample, settings)
-    y, v = sample.y[sample.matched], sample.v[sample.matched]
-    if (
-        np.ptp(y / v) <= 1e-12 * np.abs(y / v).max()
-        or y.sum() <= 0
-        or (sample.family.link == "logit" and y.sum() >= v.sum())
-    ):
+    if not _has_claims_to_fit(sample, sample.matched):
         raise _refuse("the matched policies have no claims, or all have the same.")
     check_spread(sample, sample.y, "responses", settings)
     check_spread(sample, sample.v, "exposures", settings)
     _check_leverage(sample, sample.matched.astype(float), settings)
-    if np.ptp(v) > 0:
+    if np.ptp(sample.v) > 0:
         _check_leverage(sample, sample.v * sample.matched, settings)
     residuals = _residuals(sample, sample.matched)
     _check_residuals(sample, residuals, settings)

@@ -1,0 +1,1 @@
+"""Speed and accuracy studies. Each module prints the tables that the docs quote."""

@@ -1,0 +1,25 @@
+"""python -m benchmarks [NAME ...]"""
+
+import importlib
+import sys
+
+NAMES = [
+    "accuracy",
+    "noise",
+    "coverage",
+    "paper",
+    "groups",
+    "leakage",
+    "neural",
+    "parity",
+    "speed",
+    "quotes",
+    "scale",
+    "cluster",
+]
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")
+for name in sys.argv[1:] or NAMES:
+    print(f"\n## {name}", flush=True)
+    importlib.import_module(f"benchmarks.{name}").main()

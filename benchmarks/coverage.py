@@ -1,0 +1,74 @@
+"""How often the 95% interval holds the true fair price, over 200 simulated books."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from benchmarks import books
+from benchmarks.books import Simulated
+from benchmarks.harness import Prepared, privatized, show
+from insurer_service.models.intervals import price_intervals
+from insurer_service.models.priced import PricedBook, PricedRows
+from insurer_service.models.rating import Part, Rating
+from insurer_service.models.store import Evidence, Plan
+from shared.modelling.pricing import Mixing
+from ttp_service.custody.attributes import Attribute, AttributeSet
+from ttp_service.estimators.channel import MISSING, Channel
+from ttp_service.fits.fitting import run_fit
+from ttp_service.settings import TtpSettings
+
+BOOKS = 200
+_ROWS = 20_000
+
+
+def _banded_health(seed: int) -> Simulated:
+    """The truth is what the bands can express: each band's mean price."""
+    book = books.health(seed, 100_000)
+    band = np.searchsorted(book.spec["transform"]["edges"]["age"], book.frame["age"], side="right")
+    means = book.frame.with_columns(band=band, fair=book.fair).select(pl.col("fair").mean().over("band", "smoker"))
+    return replace(book, fair=means["fair"].to_numpy())
+
+
+def _repeated(seed: int) -> Simulated:
+    """Four rows a person, who share their factors, their group, and a frailty."""
+    book, generator = books.three_groups(seed, _ROWS // 4), np.random.default_rng([seed, 2])
+    rate = book.best_estimates[book.true, np.arange(len(book.true))] * generator.gamma(1, 1, len(book.true))
+    frame = pl.concat([book.frame.with_columns(claims=generator.poisson(rate)) for _ in range(4)])
+    return Simulated(frame, book.spec, book.true, book.best_estimates, np.tile(book.fair, 4))
+
+
+def _covered(book: Simulated, seed: int, estimator: str, keep: float, missing: float) -> float:
+    prepared = Prepared.of(book.frame, {**book.spec, "fit": {"estimator": estimator}})
+    request, reported = prepared.request, privatized(book.true, keep, seed, missing)
+    levels, known = list("abc"[: len(book.best_estimates)]), np.flatnonzero(reported != MISSING)
+    attribute = Attribute(levels=levels, noise=Channel.randomized_response(len(levels), keep).matrix, drawn_here=True)
+    attributes = AttributeSet(attributes=[attribute], pseudonyms=request.pseudonyms[known], reported=reported[known])
+    result = run_fit(request, attributes, TtpSettings(dir="."), np.random.default_rng(seed)).result
+    part = Part(model="", transform=prepared.draft.transform, heads=result.heads, unaware=prepared.draft.unaware)
+    rating = Rating(parts=[part], levels=levels, shares=result.shares, mixing=Mixing(distribution=result.shares))
+    rows, evidence = (
+        PricedRows(rating, prepared.book.table, [request.design]),
+        Evidence(rating=rating, result=result, warnings=[]),
+    )
+    plan = Plan(portfolio="", attribute_set="", spec=prepared.book.spec)
+    found = price_intervals(PricedBook(plan, prepared.book, rows, [evidence], request.y, False))
+    return float(np.mean((found["low"].to_numpy() <= book.fair) & (book.fair <= found["high"].to_numpy())))
+
+
+def main() -> None:
+    three = partial(books.three_groups, rows=_ROWS)
+    cases: dict[str, tuple[Callable[[int], Simulated], float, float]] = {
+        "Health book, π = 0.8": (_banded_health, 0.8, 0),
+        "Three groups, 20,000 rows, π = 0.7": (three, 0.7, 0),
+        "The same, π = 0.8, half the attributes missing": (three, 0.8, 0.5),
+        "The same, π = 0.8, four correlated rows a person": (_repeated, 0.8, 0),
+    }
+    estimators = ("posterior-mean", "corrected-risk")
+    rows = (
+        [name, *(f"{np.mean([_covered(make(s), s, e, keep, missing) for s in range(BOOKS)]):.1%}" for e in estimators)]
+        for name, (make, keep, missing) in cases.items()
+    )
+    show(["Book", *estimators], rows)

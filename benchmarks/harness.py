@@ -1,0 +1,126 @@
+"""Runs the services' own fitting code in one process, for studies that need hundreds of fits."""
+
+import io
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fairpremium import CustodianClient, InsurerClient
+from fairpremium.launcher import Services, launch
+from insurer_service.models.preparation import Draft, prepare
+from insurer_service.portfolios.book import Book, read_book
+from insurer_service.spec import ModelSpec
+from shared.messages import FitRequest
+from shared.modelling.design import Design
+from shared.records import Floats, Indices
+from shared.security.pseudonyms import people
+from shared.tables.reader import read_table
+from shared.tables.table import Table
+from ttp_service.estimators.channel import MISSING, Channel
+from ttp_service.estimators.sample import Sample
+from ttp_service.fits.estimation import Estimation
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def public_book(name: str) -> pl.DataFrame:
+    return pl.read_csv(DATA / f"{name}.csv.gz", infer_schema_length=None)
+
+
+def as_parquet(frame: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer)
+    return buffer.getvalue()
+
+
+def as_table(frame: pl.DataFrame) -> Table:
+    return read_table(as_parquet(frame))
+
+
+def codes_of(column: pl.Series) -> Indices:
+    return np.unique(column.to_numpy(), return_inverse=True)[1]
+
+
+def privatized(true: Indices, keep: float, seed: int, missing: float | Floats = 0) -> Indices:
+    generator = np.random.default_rng([seed, 1])
+    reported = Channel.randomized_response(int(true.max()) + 1, keep).draw(true, generator)
+    return np.where(generator.random(len(true)) < missing, MISSING, reported)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The insurer's half of a fit. Every row must have exposure."""
+
+    book: Book
+    draft: Draft
+    request: FitRequest
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame, spec: Mapping[str, Any]) -> "Prepared":
+        book = read_book(as_table(frame), ModelSpec.model_validate(dict(spec)))
+        return cls(book, *prepare(book, bytes(32)))
+
+    def design(self, frame: pl.DataFrame) -> Design:
+        transform = self.draft.transform
+        return transform.design(transform.read(as_table(frame)), frame.height)
+
+    def sample(self, reported: Indices) -> Sample:
+        request = self.request
+        person, levels = people(request.pseudonyms)[1], int(reported.max()) + 1
+        whole = Sample(request.design, request.y, request.v, reported, person, request.loss_family, levels)
+        return whole.take(~request.held_out)
+
+    def estimate(self, reported: Indices, keep: float, **options: Any) -> Estimation:
+        sample, request = self.sample(reported), self.request
+        fit = Estimation(
+            sample, Channel.randomized_response(sample.levels, keep), request.options.model_copy(update=options)
+        )
+        return replace(fit, unaware=request.premiums[0, ~request.held_out], seed=request.seed)
+
+
+def kl(true: Floats, fitted: Floats) -> float:
+    """The mean Poisson Kullback–Leibler divergence, times 1,000."""
+    return 1e3 * float(np.mean(fitted - true - true * np.log(fitted / true)))
+
+
+def own_group(prices: Floats, true: Indices) -> Floats:
+    return prices[true, np.arange(len(true))]
+
+
+def show(headers: Iterable[object], rows: Iterable[Iterable[object]], title: str = "") -> None:
+    headers = list(headers)
+    print(f"\n{title}\n" if title else "")
+    for row in (headers, ["---"] * len(headers), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+@contextmanager
+def running(directory: Path | None = None) -> Iterator[tuple[Services, CustodianClient, InsurerClient]]:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        launch(directory or Path(scratch)) as services,
+        CustodianClient.from_connection(services.connection_file) as custodian,
+        InsurerClient.from_connection(services.connection_file) as actuary,
+    ):
+        yield services, custodian, actuary
+
+
+def load(
+    custodian: CustodianClient, actuary: InsurerClient, name: str, frame: pl.DataFrame, column: str, **noise: Any
+) -> str:
+    """Splits a book with an `id` column between the parties, and returns the portfolio's id."""
+    custodian.upload(name, as_parquet(frame.select("id", column)), {"id": "id", "column": column, **noise})
+    return actuary.upload(as_parquet(frame.drop(column))).id
