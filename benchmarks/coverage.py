@@ -1,6 +1,7 @@
 """How often the 95% interval holds the true fair price, over 200 simulated books."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +15,7 @@ from insurer_service.models.intervals import price_intervals
 from insurer_service.models.priced import PricedBook, PricedRows
 from insurer_service.models.rating import Part, Rating
 from insurer_service.models.store import Evidence, Plan
+from shared.errors import RefusedFitError
 from shared.modelling.pricing import Mixing
 from ttp_service.custody.attributes import Attribute, AttributeSet
 from ttp_service.estimators.channel import MISSING, Channel
@@ -58,6 +60,14 @@ def _covered(book: Simulated, seed: int, estimator: str, keep: float, missing: f
     return float(np.mean((found["low"].to_numpy() <= book.fair) & (book.fair <= found["high"].to_numpy())))
 
 
+def _coverage(make: Callable[[int], Simulated], estimator: str, keep: float, missing: float) -> str:
+    shares = []
+    for seed in range(BOOKS):
+        with suppress(RefusedFitError):
+            shares.append(_covered(make(seed), seed, estimator, keep, missing))
+    return f"{np.mean(shares):.1%}" + (f" ({BOOKS - len(shares)} with no minimum)" if len(shares) < BOOKS else "")
+
+
 def main() -> None:
     three = partial(books.three_groups, rows=_ROWS)
     cases: dict[str, tuple[Callable[[int], Simulated], float, float]] = {
@@ -68,7 +78,7 @@ def main() -> None:
     }
     estimators = ("posterior-mean", "corrected-risk")
     rows = (
-        [name, *(f"{np.mean([_covered(make(s), s, e, keep, missing) for s in range(BOOKS)]):.1%}" for e in estimators)]
+        [name, *(_coverage(make, estimator, keep, missing) for estimator in estimators)]
         for name, (make, keep, missing) in cases.items()
     )
     show(["Book", *estimators], rows)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +98,7 @@ def own_group(prices: Floats, true: Indices) -> Floats:
 def show(headers: Iterable[object], rows: Iterable[Iterable[object]], title: str = "") -> None:
     headers = list(headers)
     print(f"\n{title}\n" if title else "")
-    for row in (headers, ["---"] * len(headers), *rows):
+    for row in chain([headers, ["---"] * len(headers)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 

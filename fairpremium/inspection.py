@@ -17,6 +17,7 @@ _SENSITIVE = re.compile(r"(?<![a-z])(sexe?|sexo|gender|genero|geschlecht|race|et
 _ID = re.compile(r"(^|[^a-z])id($|[^a-z])|^id|policy.?n|polnum")
 _EXPOSURE = re.compile(r"expo|expp|duration")
 _COUNT = re.compile(r"n.?claims|claim.?nb|num.?claims|claim.?count|^claims$|^numtp|^count")
+_AMOUNT = re.compile(r"amt|amount|charges|cost|custo")
 _OUTCOME = re.compile(
     r"claim|clm|amount|average|charges|cost|custo|loss|outcome|expend|^indtp|^numtp|^count[a-z]{2}$|premium"
 )
@@ -92,7 +93,10 @@ def starter_spec(columns: list[Column], rows: int, options: InputOptions) -> str
 
     numeric = [column for column in columns if column.kind == "number"]
     identifier = first(_ID, [column for column in columns if column.distinct > rows / 2 and not column.empty])
-    exposure, response = first(_EXPOSURE, numeric), first(_COUNT, numeric) or first(_OUTCOME, numeric)
+    exposure, response = (
+        first(_EXPOSURE, numeric),
+        first(_COUNT, numeric) or first(_AMOUNT, numeric) or first(_OUTCOME, numeric),
+    )
     usable = [
         c for c in columns if c.kind in ("number", "levels") and c.distinct > 1 and c not in (identifier, exposure)
     ]

@@ -64,7 +64,9 @@ def _single_table(priced: PricedBook) -> tuple[pl.DataFrame, dict[str, float]] |
     design, exposed = side_by_side(priced.rows.designs), v > 0
     coefficients = np.eye(1, design.width) * np.log(fair.mean())
     if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
-        coefficients = fit_single(design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"))
+        coefficients = fit_single(
+            design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"), credibility=False
+        )
     error = np.abs(np.exp(design.scores(coefficients)[0]) / fair - 1)
     transform = Transform(factors=[factor for part in priced.rating.parts for factor in part.transform.factors])
     errors = {"worst_relative_error": float(error.max()), "mean_relative_error": float(error @ v / v.sum())}

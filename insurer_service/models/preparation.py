@@ -39,7 +39,8 @@ def _fit_unaware(book: Book, design: Design, y: Floats, v: Floats) -> Heads:
     """Of the same kind as the heads, so that the two prices differ by the attribute's effect alone."""
     spec = book.spec
     if spec.fit.heads == "linear":
-        return Heads.linear(spec.loss_family.link, fit_single(design, y, v, spec.loss_family))
+        shrinks = spec.fit.estimator == "posterior-mean" or bool(spec.fit.penalty)
+        return Heads.linear(spec.loss_family.link, fit_single(design, y, v, spec.loss_family, credibility=shrinks))
     from insurer_service.transforms.network import fit_unaware_networks
 
     return fit_unaware_networks(design, y, v, book.person[book.fitted], spec.loss_family, spec.fit, spec.seed)

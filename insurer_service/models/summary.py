@@ -40,6 +40,13 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
     return warnings
 
 
+def _noisy_fit_warnings(priced: PricedBook) -> list[str]:
+    check = priced.single and priced.single.result.cross_check
+    if not check or priced.plan.spec.fit.estimator != "corrected-risk" or check.expected < 0.25:
+        return []
+    return [f"These fair prices have a typical error of {check.expected:.0%}. The default estimator is steadier."]
+
+
 def _price_warnings(priced: PricedBook) -> list[str]:
     fair, table, warnings = priced.rows.fair, priced.book.table, []
     if (negative := fair < 0).any():
@@ -89,6 +96,7 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
     warnings = [warning for evidence in priced.evidence for warning in _fit_warnings(evidence)] + _price_warnings(
         priced
     )
+    warnings += _noisy_fit_warnings(priced)
     summary: dict[str, Any] = {
         "rows": len(priced.book.y),
         "zero_exposure_rows": int((priced.book.v == 0).sum()),

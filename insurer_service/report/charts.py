@@ -144,7 +144,7 @@ def moves_chart(histogram: dict[str, list[float]]) -> Chart:
 
 
 def calibration_chart(name: str, tenths: list[dict[str, float]]) -> Chart:
-    chart = Chart(f"{name.capitalize()} price against claims", _NARROW, "from the cheapest policies to the dearest")
+    chart = Chart(f"{name.capitalize()} price against claims", _NARROW, "cheapest first")
     centres, _ = chart.slots([str(number) for number in range(1, len(tenths) + 1)])
     place = chart.y_axis([tenth[key] for tenth in tenths for key in ("claims", "price")])
     for style, key in ((name, "price"), ("claims", "claims")):

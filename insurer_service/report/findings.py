@@ -1,7 +1,9 @@
 """The report's opening sentences: how much proxy discrimination, for whom, and how sure."""
 
+from statistics import NormalDist
 from typing import Any
 
+from insurer_service.models.intervals import Z
 from shared.errors import listing
 
 
@@ -19,7 +21,9 @@ def _for_whom(groups: dict[str, Any]) -> list[str]:
         f"(95% interval {percent(change['low'], True)} to {percent(change['high'], True)})."
         for level, change in changes[:3]
     ]
-    clear = [f"“{level}”" for level, change in changes if change["low"] * change["high"] > 0]
+    # Two groups' changes are one comparison. With more, one could stand out by luck, so the bar rises.
+    bar = NormalDist().inv_cdf(1 - 0.025 / (len(changes) if len(changes) > 2 else 1)) / Z
+    clear = [f"“{level}”" for level, c in changes if abs(c["estimate"]) > bar * (c["high"] - c["estimate"])]
     if not groups["change_includes_fit_error"]:
         sentences.append(
             "With neural heads these intervals compare the two tariffs as they are, and leave out the error of fitting them."
@@ -28,7 +32,7 @@ def _for_whom(groups: dict[str, Any]) -> list[str]:
         sentences.append(f"For {listing(clear)}, the change is larger than chance and the privacy noise can explain.")
     else:
         sentences.append(
-            "Every group's change is within what chance and the privacy noise can explain, so this book shows no clear proxy discrimination."
+            "Taken together, these changes are within what chance and the privacy noise can explain, so this book shows no clear proxy discrimination."
         )
     return sentences
 

@@ -58,7 +58,9 @@ def group_figures(priced: PricedBook, result: FitResult) -> dict[str, Any] | Non
         }
     change = relative["fair"] / relative["unaware"] - 1
     if result.proxy_effect_errors is not None:
-        change[1:] += result.proxy_effect_errors[:, seen] / np.average(priced.rows.unaware, weights=v)
+        errors = result.proxy_effect_errors[:, seen] / np.average(priced.rows.unaware, weights=v)
+        # What all groups share is a change of level, which equal totals remove.
+        change[1:] += errors - errors @ weights[0][:, None]
     return {
         "levels": [result.levels[index] for index in seen],
         "reference": result.levels[seen[reference[0]]],

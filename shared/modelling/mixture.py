@@ -19,6 +19,7 @@ _NEGLIGIBLE = 0.01
 _WEAK = 1.0
 _CREDIBILITY_START = 1 / 0.2**2
 _POOLING_START = 1 / 0.05**2
+_PINNED = 1e3
 _TIED = 1e7
 _FEW_CLAIMS = 10
 MANY_LEVELS = 25
@@ -61,16 +62,21 @@ def sparse_levels(cells: Design, family: Family, cell: Indices, y: Floats, v: Fl
     return np.asarray(np.min(events, axis=0) < _FEW_CLAIMS)
 
 
-def _ridges(design: Design, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None) -> list[Ridge]:
+def _ridges(
+    cells: Cells, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None, credibility: bool
+) -> list[Ridge]:
+    design, exposure = cells.design, cells.design.column_totals(cells.sums[1])
     average = np.full((heads, heads), 1 / heads**2)
     deviation = np.eye(heads) - 1 / heads
     ridges = [Ridge(average, design.number_columns, _WEAK / unit)]
     for columns in design.level_columns:
-        if len(columns) > MANY_LEVELS:
+        if credibility and len(columns) > MANY_LEVELS:
             ridges.append(Ridge(average, columns, _CREDIBILITY_START / unit, learned=True))
-        else:
-            ridges.append(Ridge(average, columns[sparse[columns]], _WEAK / unit))
-            ridges.append(Ridge(average, columns[~sparse[columns]], _NEGLIGIBLE / unit))
+            continue
+        rest = columns[~sparse[columns]]
+        ridges += [Ridge(average, columns[sparse[columns]], _WEAK / unit), Ridge(average, rest, _NEGLIGIBLE / unit)]
+        # Pins the mean of the rest at zero. Otherwise the intercept would follow a sparse level down.
+        ridges.append(Ridge(average, rest, _PINNED / unit, weights=exposure[rest] / max(exposure[rest].sum(), 1e-300)))
     if heads > 1:
         # Pooling the intercepts harder would pull the fair price back to the unaware one.
         ridges.append(Ridge(deviation, np.arange(1), _WEAK / unit))
@@ -90,6 +96,7 @@ def fit_mixture(
     start: Floats | None = None,
     tied: Flags | None = None,
     pooling: float | None = None,
+    credibility: bool = True,
     backend: Backend = on_threads,
 ) -> Optimum:
     """`tied` marks columns on which the heads may not differ. `pooling` fixes the learned ridge."""
@@ -111,11 +118,11 @@ def fit_mixture(
     unit = spread * v / vv + rate**2 if family.link == "identity" else 1.0
     if tied is None:
         tied = np.zeros(cells.design.width, bool)
-    return minimise(evaluate, start, _ridges(cells.design, len(posterior), unit, sparse, tied, pooling))
+    return minimise(evaluate, start, _ridges(cells, len(posterior), unit, sparse, tied, pooling, credibility))
 
 
-def fit_single(design: Design, y: Floats, v: Floats, family: Family) -> Floats:
-    """One penalised GLM, as coefficients of shape (1, width)."""
+def fit_single(design: Design, y: Floats, v: Floats, family: Family, *, credibility: bool) -> Floats:
+    """One GLM, as coefficients of shape (1, width). `credibility` shrinks factors that have many levels."""
     merged, cell = distinct_rows(design)
-    cells = Cells.of(merged, cell, y, v)
-    return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse_levels(merged, family, cell, y, v)).coefficients
+    cells, sparse = Cells.of(merged, cell, y, v), sparse_levels(merged, family, cell, y, v)
+    return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse, credibility=credibility).coefficients

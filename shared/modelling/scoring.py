@@ -26,6 +26,8 @@ class Ridge:
     strength: float
     # If learned, `strength` is where learning starts, and counts as one observation.
     learned: bool = False
+    # If given, only this one weighted sum of the columns is penalised.
+    weights: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,11 @@ def _precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...
     heads, width = shape
     precision = np.zeros((heads, width, heads, width))
     for ridge, strength in zip(ridges, strengths, strict=True):
-        precision[:, ridge.columns, :, ridge.columns] += strength * ridge.across
+        if ridge.weights is None:
+            precision[:, ridge.columns, :, ridge.columns] += strength * ridge.across
+        else:
+            place = np.ix_(range(heads), ridge.columns, range(heads), ridge.columns)
+            precision[place] += strength * np.einsum("kl,i,j->kilj", ridge.across, ridge.weights, ridge.weights)
     return precision.reshape(heads * width, heads * width)
 
 

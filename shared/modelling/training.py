@@ -17,8 +17,10 @@ FOLDS = 5
 _EMBEDDING = 4
 _BATCH = 1024
 _CHECK_EVERY = 25
-_PATIENCE = 16
-_MAX_STEPS = 5000
+_PATIENCE = 600
+_MAX_STEPS = 3000
+# In log-likelihood per unit of weight. It keeps a ReLU network's few real kinks and drops those that fit noise.
+_LASSO = {"relu": 2.0, "tanh": 0.2}
 
 # These matrices are too small to gain from threads, and one thread gives the same sums everywhere.
 torch.set_num_threads(1)
@@ -51,7 +53,7 @@ class Ensemble(nn.Module):
             return nn.Parameter(torch.randn(members, inputs, outputs, generator=generator) * spread)
 
         spread = (1 + len(design.numbers) + len(design.sizes)) ** -0.5
-        self.dense = weights(1 + len(design.numbers), widths[0], spread)
+        self.dense = weights(1 + len(design.numbers), widths[0], spread * (2 if activation == "relu" else 1))
         ranks = [min(size, _EMBEDDING) for size in design.sizes]
         self.embeddings = nn.ParameterList(weights(s, r, 0.1) for s, r in zip(design.sizes, ranks, strict=True))
         self.readers = nn.ParameterList(weights(rank, widths[0], spread) for rank in ranks)
@@ -63,6 +65,9 @@ class Ensemble(nn.Module):
         """Each as (members, 1 + inputs, outputs). An embedding and its reader multiply out to a table."""
         tables = [embedding @ reader for embedding, reader in zip(self.embeddings, self.readers, strict=True)]
         return [torch.cat([self.dense, *tables], dim=1), *self.later]
+
+    def lasso(self) -> Tensor:
+        return _LASSO[self.activation] * torch.stack([layer[:, 1:].abs().sum() for layer in self.layers()]).sum()
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(rows, width) to (members, rows, outputs)."""
@@ -146,33 +151,30 @@ def batches(rows: int, size: int, seed: int) -> Iterator[Indices]:
         yield from np.array_split(generator.permutation(rows), -(-rows // size))
 
 
-def train(
-    networks: Sequence[Ensemble], loss: Callable[[Indices, Tensor], Tensor], folds: Folds, seed: int, rate: float = 0.01
-) -> None:
-    """Adam. Each member ends with the weights that did best on its own validation fold.
+def train(networks: Sequence[Ensemble], loss: Callable[[Indices, Tensor], Tensor], folds: Folds, seed: int) -> None:
+    """Adam, ending with the weights that did best on the validation folds.
 
-    `loss` takes cells and their totals, and returns a sum for each member.
+    `loss` takes cells and their totals, and returns a sum for each member. The members stop together:
+    one fold alone is noisy enough to stop its member far too early.
     """
     parameters = [parameter for network in networks for parameter in network.parameters()]
-    optimiser = torch.optim.Adam(parameters, rate, fused=True)
-    best = [parameter.detach().clone() for parameter in parameters]
-    lowest = torch.full((networks[0].members,), torch.inf, dtype=torch.float64)
+    optimiser = torch.optim.Adam(parameters, 0.03 if folds.cells <= _BATCH else 0.01, fused=True)
+    best, lowest, stale = [parameter.detach().clone() for parameter in parameters], np.inf, 0
     checked = np.random.default_rng(seed).permutation(folds.cells)[:200_000]
     chunks = np.array_split(checked, -(-len(checked) // 8192))
-    interval, stale = max(_CHECK_EVERY, len(checked) // _BATCH), 0
+    interval = max(_CHECK_EVERY, len(checked) // _BATCH)
     for step, cells in zip(range(_MAX_STEPS + 1), batches(folds.cells, _BATCH, seed), strict=False):
         if step % interval == 0:
             with torch.no_grad():
-                score = torch.stack([loss(chunk, folds.totals(chunk, True)).double() for chunk in chunks]).sum(dim=0)
-                better = score < lowest
-                stale = 0 if (score < lowest - 0.01).any() else stale + interval
-                lowest = torch.where(better, score, lowest)
-                for kept, parameter in zip(best, parameters, strict=True):
-                    kept[better] = parameter[better]
-            if stale >= max(_PATIENCE * _CHECK_EVERY, 4 * interval):
+                score = sum(float(loss(chunk, folds.totals(chunk, True)).mean()) for chunk in chunks)
+            stale = 0 if score < lowest - 0.01 else stale + interval
+            if score < lowest:
+                best, lowest = [parameter.detach().clone() for parameter in parameters], score
+            if stale >= _PATIENCE:
                 break
         optimiser.zero_grad()
-        (loss(cells, folds.totals(cells, False)).sum() / len(cells)).backward()
+        sparsity = sum(network.lasso() for network in networks) / folds.cells
+        (loss(cells, folds.totals(cells, False)).sum() / len(cells) + sparsity).backward()
         optimiser.step()
     with torch.no_grad():
         for kept, parameter in zip(best, parameters, strict=True):

@@ -84,18 +84,19 @@ class Authority:
             certificate = builder.issuer_name(name).sign(private_key(self._key_file), hashes.SHA256())
             write_private(self.certificate_file, certificate.public_bytes(Encoding.PEM))
 
-    def issue(self, request: str, name: str, hosts: Sequence[str] = ()) -> str:
+    def issue(self, request: str, name: str, hosts: Sequence[str] = (), *, also_client: bool = False) -> str:
         """A server certificate for `hosts`, or without them a client certificate."""
         issuer = x509.load_pem_x509_certificate(self.certificate_file.read_bytes())
         key = private_key(self._key_file)
-        purpose = ExtendedKeyUsageOID.SERVER_AUTH if hosts else ExtendedKeyUsageOID.CLIENT_AUTH
+        purposes = [ExtendedKeyUsageOID.SERVER_AUTH] if hosts else []
+        purposes += [ExtendedKeyUsageOID.CLIENT_AUTH] if also_client or not hosts else []
         alternatives = [_alternative(host) for host in hosts or ["client.invalid"]]
         certificate = (
             _builder(_name(name), _read_request(request), authority=False)
             .issuer_name(issuer.subject)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
             .add_extension(x509.SubjectAlternativeName(alternatives), critical=False)
-            .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
             .sign(key, hashes.SHA256())
         )
         return certificate.public_bytes(Encoding.PEM).decode()

@@ -46,8 +46,8 @@ def _warnings(levels: list[str], measurable: list[bool], shares: Floats) -> list
     warnings = []
     if faint:
         warnings.append(
-            f"At this noise the group {listing(map(quoted, faint))} is too small to measure: its best estimate "
-            "is weak, and the report gives no figures for it."
+            f"At this noise there are too few people in {listing(map(quoted, faint))} to measure. The best estimates "
+            "for them are weak, and the report gives them no group figures."
         )
     if absent:
         warnings.append(f"The estimated share of {listing(map(quoted, absent))} is zero, so it has no weight in P*.")

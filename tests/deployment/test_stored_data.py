@@ -1,0 +1,38 @@
+"""What a released version stored must open in every later one. Add a folder for a new format; never edit one."""
+
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.system import csv
+from ttp_service import audit
+
+STORED = sorted((Path(__file__).parent / "stored").iterdir())
+
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
+    for file in stored.glob("*/*.gz"):
+        target = tmp_path / "site" / file.parent.name / file.stem
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(gzip.decompress(file.read_bytes()))
+    system, expected = site().serve("ttp", "insurer"), json.loads((stored / "expected.json").read_text())
+    engine, policies = system.http("insurer", token=expected["quote_token"]), expected["policies"]
+    for model, quotes in expected["quotes"].items():
+        found = engine.post(f"/v1/models/{model}/quotes", json={"policies": policies}).json()["quotes"]
+        assert found == [pytest.approx(quote, rel=1e-10) for quote in quotes]
+        assert csv(system.actuary.prices(model))["fair_price"][0] == pytest.approx(quotes[0]["fair_price"], rel=1e-10)
+        assert b"Fair price report" in system.actuary.report(model)
+    in_force = system.actuary.quote_tariff("motor", policies)
+    assert in_force.model == expected["in_force"]
+    assert csv(system.actuary.intervals(in_force.model))["standard_error"][0] == pytest.approx(
+        expected["standard_error"]
+    )
+    # The corrected risk has one exact answer, so this shows that every person's stored draw is intact.
+    refit = system.ready(system.actuary.fit(expected["portfolio"], "members", expected["spec"]))
+    np.testing.assert_allclose(system.actuary.quote(refit.id, policies).fair_prices, in_force.fair_prices, rtol=1e-6)
+    assert system.spent("members") == expected["fits_spent"] + 1
+    assert audit.verify(system.ttp, expected["audit_link"])[0] > 5

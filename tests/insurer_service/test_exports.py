@@ -1,0 +1,157 @@
+import io
+import json
+import shutil
+import zipfile
+
+import numpy as np
+import onnx
+import onnxruntime
+import polars as pl
+import pytest
+
+from fairpremium import ServiceError
+from tests.system import SPEC, csv
+
+ROW = pl.int_range(pl.len())
+BINS, IDENTITY = {"transform": {"edges": {"age": [25, 40.1, 60]}}}, {"transform": {"kind": "identity"}}
+LINEAR = {
+    "bins": BINS | {"pricing": {"balance": "uniform"}},
+    "identity": IDENTITY | {"pricing": {"balance": "proportional"}},
+    "gaussian": BINS | {"family": "gaussian", "response": "amount"},
+    "bernoulli": IDENTITY | {"family": "bernoulli", "response": "any", "exposure": None},
+}
+NETWORKS = {
+    "network": {"transform": {"kind": "network"}},
+    "hidden units only": {"transform": {"kind": "network", "send_factors": False}},
+    "multi-task": IDENTITY
+    | {"fit": {"heads": "multi-task", "networks": 2}, "parity": {"curve": [], "penalty": "correlation"}},
+}
+AGES = [-5, 18, np.nextafter(25, 0), 25, np.nextafter(40.1, 0), 40.1, 60, 120, None]
+POLICIES = [
+    {"age": age and float(age), "region": region} for age in AGES for region in ("north", "Côte <&>", "hamlet", None)
+]
+
+
+@pytest.fixture(scope="module")
+def models(system, book):
+    region = (
+        pl.when(ROW < 3).then(pl.lit("hamlet")).when(ROW % 30 != 5).then(pl.col("region").replace("east", "Côte <&>"))
+    )
+    book = book.with_columns(region=region, age=pl.when(ROW % 25 != 0).then("age"), any=pl.col("claims").clip(0, 1))
+    portfolio, name = system.portfolio(book), system.attributes(book, keep_probability=0.9).name
+    specs = LINEAR | NETWORKS | {"severity": {"response": "amount", "exposure": "claims", "family": "gamma"}}
+    found = {label: system.ready(system.actuary.fit(portfolio, name, SPEC | spec)).id for label, spec in specs.items()}
+    whole = system.actuary.combine([[found["identity"], found["severity"]], [found["gaussian"]]])
+    return found | {"whole premium": system.ready(whole).id}
+
+
+def run_onnx(content, policies):
+    onnx.checker.check_model(onnx.load_from_string(content), full_check=True)
+    session = onnxruntime.InferenceSession(content)
+    inputs = {
+        "age": np.array([p["age"] for p in policies], float),
+        "region": np.array([p["region"] or "" for p in policies], object),
+    }
+    return dict(zip([output.name for output in session.get_outputs()], session.run(None, inputs), strict=True))
+
+
+@pytest.mark.parametrize("label", [*LINEAR, *NETWORKS, "whole premium"])
+def test_onnx_equals_the_quotes(system, models, label):
+    found = run_onnx(system.actuary.export(models[label], "onnx"), [*POLICIES, {"age": 30, "region": "mars"}])
+    quotes = pl.DataFrame(system.actuary.quote(models[label], POLICIES).quotes)
+    assert list(found) == quotes.columns
+    for name, prices in found.items():
+        np.testing.assert_allclose(prices[:-1], quotes[name], rtol=1e-9)
+        assert np.isnan(prices[-1])
+
+
+@pytest.fixture(scope="module")
+def run_pmml():
+    if not shutil.which("java"):
+        pytest.skip("pypmml needs Java")
+    from pypmml import Model
+
+    yield lambda content, policies: [
+        dict(evaluator.predict(p))["fair_price"] for evaluator in [Model.fromString(content.decode())] for p in policies
+    ]
+    Model.close()
+
+
+def is_no_price(value):
+    return value is None or np.isnan(value)
+
+
+@pytest.mark.parametrize("label", [*LINEAR, "whole premium"])
+def test_pmml_equals_the_quotes(system, models, run_pmml, label):
+    *prices, unseen = run_pmml(system.actuary.export(models[label], "pmml"), [*POLICIES, {"age": 30, "region": "mars"}])
+    np.testing.assert_allclose(prices, system.actuary.quote(models[label], POLICIES).fair_prices, rtol=1e-9)
+    assert is_no_price(unseen)
+
+
+@pytest.mark.parametrize("transform", [BINS, IDENTITY])
+def test_an_empty_value_that_the_model_never_saw_has_no_price(system, book, run_pmml, transform):
+    model, policies = system.fit(book, **transform), [{"age": None, "region": "north"}, {"age": 30, "region": None}]
+    assert np.isnan(run_onnx(system.actuary.export(model.id, "onnx"), policies)["fair_price"]).all()
+    assert all(map(is_no_price, run_pmml(system.actuary.export(model.id, "pmml"), policies)))
+
+
+def look_up(table, policy, link):
+    """Prices a policy from one table, as docs/exports.md describes."""
+    values = []
+    for row in table.iter_rows(named=True):
+        value = policy.get(row["factor"])
+        if row["kind"] == "per unit" and value is not None:
+            values.append(
+                row["value"] * (value - row["from"]) if link == "identity" else row["value"] ** (value - row["from"])
+            )
+        in_band = (
+            row["kind"] == "band" and value is not None and (row["from"] or -np.inf) <= value < (row["below"] or np.inf)
+        )
+        if (
+            in_band
+            or row["kind"] == "base"
+            or (row["kind"], row["level"]) == (("empty", "(empty)") if value is None else ("level", value))
+        ):
+            values.append(row["value"])
+    total = sum(values) if link == "identity" else np.prod(values)
+    return total / (1 + total) if link == "logit" else total
+
+
+@pytest.mark.parametrize("label", [*LINEAR, "whole premium"])
+def test_the_tables_are_exact(system, models, label):
+    archive = zipfile.ZipFile(io.BytesIO(system.actuary.export(models[label], "tables")))
+    heads, about = csv(archive.read("heads.csv")), json.loads(archive.read("about.json"))
+
+    def price(policy):
+        total = 0
+        for head, weight in csv(archive.read("weights.csv")).rows():
+            for peril in heads.filter(head=head).partition_by("peril"):
+                total += weight * np.prod(
+                    [look_up(part, policy, part["link"][0]) for part in peril.partition_by("part")]
+                )
+        return about["scale"] * total + about["shift"]
+
+    np.testing.assert_allclose(
+        list(map(price, POLICIES)), system.actuary.quote(models[label], POLICIES).fair_prices, rtol=1e-9
+    )
+
+
+def test_the_single_table_states_its_own_error(system, book, model):
+    archive = zipfile.ZipFile(io.BytesIO(system.actuary.export(model.id, "tables")))
+    table, stated = csv(archive.read("single_table.csv")), json.loads(archive.read("about.json"))["single_table"]
+    errors = np.abs(
+        np.array([look_up(table, policy, "log") for policy in book.to_dicts()])
+        / system.prices(model)["fair_price"].to_numpy()
+        - 1
+    )
+    assert stated == pytest.approx(
+        {"worst_relative_error": errors.max(), "mean_relative_error": np.average(errors, weights=book["years"])}
+    )
+    assert 0 < errors.max() < 0.01
+
+
+@pytest.mark.parametrize("kind", ["tables", "pmml"])
+def test_networks_point_to_onnx(system, models, kind):
+    for label in ("network", "multi-task"):
+        with pytest.raises(ServiceError, match="Export this model as onnx"):
+            system.actuary.export(models[label], kind)
