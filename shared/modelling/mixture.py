@@ -17,6 +17,7 @@ from shared.records import Flags, Floats, Indices
 # Strengths are 1 / prior variance on the link scale.
 _NEGLIGIBLE = 0.01
 _WEAK = 1.0
+_SPARSE = 2.5
 _CREDIBILITY_START = 1 / 0.2**2
 _POOLING_START = 1 / 0.05**2
 _PINNED = 1e3
@@ -74,7 +75,7 @@ def _ridges(
             ridges.append(Ridge(average, columns, _CREDIBILITY_START / unit, learned=True))
             continue
         rest = columns[~sparse[columns]]
-        ridges += [Ridge(average, columns[sparse[columns]], _WEAK / unit), Ridge(average, rest, _NEGLIGIBLE / unit)]
+        ridges += [Ridge(average, columns[sparse[columns]], _SPARSE / unit), Ridge(average, rest, _NEGLIGIBLE / unit)]
         # Pins the mean of the rest at zero. Otherwise the intercept would follow a sparse level down.
         ridges.append(Ridge(average, rest, _PINNED / unit, weights=exposure[rest] / max(exposure[rest].sum(), 1e-300)))
     if heads > 1:

@@ -21,7 +21,7 @@ from shared.errors import UnauthorizedError
 from shared.security.keyring import Keyring, PublicKeys
 
 Direction = Literal["to-ttp", "to-insurer"]
-MEDIA_TYPE = "application/vnd.fairpremium.envelope"
+MEDIA_TYPE = "application/octet-stream"
 FRESH_SECONDS = 300
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 _CONTEXT = b"fairpremium envelope 1\0"

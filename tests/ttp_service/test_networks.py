@@ -1,4 +1,5 @@
 import numpy as np
+import polars as pl
 import pytest
 import torch
 
@@ -70,7 +71,7 @@ def test_each_penalty_removes_the_dependence_on_the_true_attribute(options):
 
 
 def test_the_parity_price_is_served_beside_the_fair_one(system):
-    book = small_book(8000)
+    book = small_book(12_000).filter(pl.col("region") != "east")
     model = system.fit(book, parity={"curve": [0], "encoders": {"geography": ["region"]}})
     prices, figures = csv(system.actuary.prices(model.id)), system.actuary.figures(model.id)
     assert system.actuary.quote(model.id, book.head(1).to_dicts()).quotes == [

@@ -1,5 +1,6 @@
 """Keeps a fit's blocks on the TTP's own dask.distributed workers. The solver code is the same."""
 
+import ssl
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
         raise UnavailableError("The TTP names a dask scheduler, but not its three TLS files.")
     security = Security(
         require_encryption=True,
-        tls_min_version=1.3,
+        tls_min_version=ssl.TLSVersion.TLSv1_3,
         tls_ca_file=str(settings.dask_ca_file),
         tls_client_cert=str(settings.dask_cert_file),
         tls_client_key=str(settings.dask_key_file),

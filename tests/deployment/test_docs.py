@@ -1,0 +1,76 @@
+"""Runs the `sh` and `python` blocks of the docs, as written."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fairpremium.books import health_book
+from tests.deployed import free_port
+from tests.system import ROOT, csv
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_STOP_OWN_JOBS = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT"
+_HEALTH_SPEC = """\
+id = "id"
+response = "claims"
+family = "poisson"
+features = ["age", "smoker"]
+sensitive = { column = "sex", keep_probability = 0.8 }
+"""
+
+
+def run_page(name, directory):
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
+    script = "\n".join(code if kind == "sh" else f"python - <<'PYTHON'\n{code}PYTHON" for kind, code in blocks)
+    for port in ("8443", "8444"):
+        script = script.replace(port, str(free_port()))
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "NO_PROXY": "*"}
+    command = ["bash", "-euo", "pipefail", "-c", f"{_STOP_OWN_JOBS}\n{script}"]
+    done = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout[-1000:] + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def after_demo(tmp_path):
+    (tmp_path / "demo").mkdir()
+    health_book(5000).policies.write_csv(tmp_path / "demo/health.csv")
+    (tmp_path / "demo/health.toml").write_text(_HEALTH_SPEC)
+    return tmp_path
+
+
+def test_the_tutorial(tmp_path):
+    run_page("tutorial.md", tmp_path)
+    claims = csv((tmp_path / "demo/health.csv").read_bytes())["claims"].sum()
+    totals = [
+        csv((tmp_path / name / "prices.csv").read_bytes())["fair_price"].sum() for name in ("study", "noisy-study")
+    ]
+    assert totals == [pytest.approx(claims, abs=1e-6), pytest.approx(claims, rel=0.02)]
+
+
+def test_the_integration_page(after_demo):
+    printed = run_page("integration.md", after_demo)
+    assert re.search(r'"quotes":\[\{"fair_price":0\.\d+\}\]', printed)
+    assert printed.count("base_price") == 2
+    assert (after_demo / "health.onnx").stat().st_size > 0
+    assert len(csv((after_demo / "repriced.csv").read_bytes())) == 5000
+
+
+def test_two_organisations_set_up_apart(after_demo):
+    printed = run_page("operations.md", after_demo)
+    assert ("Erased 1 of 1" in printed, "1 of 80 fits" in printed) == (True, True)
+    assert len(csv((after_demo / "prices.csv").read_bytes())) == 5000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
