@@ -19,7 +19,7 @@ _EXPOSURE = re.compile(r"expo|expp|duration")
 _COUNT = re.compile(r"n.?claims|claim.?nb|num.?claims|claim.?count|^claims$|^numtp|^count")
 _AMOUNT = re.compile(r"amt|amount|charges|cost|custo")
 _OUTCOME = re.compile(
-    r"claim|clm|amount|average|charges|cost|custo|loss|outcome|expend|^indtp|^numtp|^count[a-z]{2}$|premium"
+    r"claim|clm|amount|average|charges|cost|custo|loss|outcome|expend|^indtp|^numtp|^count[a-z]{2}$|prem|flag"
 )
 
 
@@ -33,6 +33,7 @@ class Column:
     whole: bool = False
     least: float = 0
     most: float = 0
+    has_text: bool = False
 
     def matches(self, pattern: re.Pattern[str]) -> bool:
         return bool(pattern.search(self.name.lower()))
@@ -57,7 +58,9 @@ def _describe(table: Table, name: str) -> Column:
             f"; not a number in {table.where(numbers.unreadable)}" if bad else ""
         )
         whole = bool((known % 1 == 0).all())
-        return Column(name, "number", table.rows - len(known) - bad, len(np.unique(known)), detail, whole, least, most)
+        return Column(
+            name, "number", table.rows - len(known) - bad, len(np.unique(known)), detail, whole, least, most, bool(bad)
+        )
     if distinct and _is_dates(table, name):
         return Column(name, "date", empty, distinct, listing(cells.drop_nulls().head(2)))
     if distinct > min(limits.LEVELS_PER_FACTOR, max(table.rows // 2, 20)):
@@ -102,6 +105,8 @@ def starter_spec(columns: list[Column], rows: int, options: InputOptions) -> str
     ]
     outcomes = [column.name for column in usable if column.matches(_OUTCOME) and column != response]
     features = [c.name for c in usable if c != response and c.name not in outcomes and not c.matches(_SENSITIVE)]
+    # Few values, some of them text, as in 2, 3, 4, 5+.
+    codes = [c.name for c in usable if c.name in features and c.has_text and c.distinct <= 12]
     lines = [
         "# Guessed from the column names. Check every line.",
         setting("id", identifier, "the row number, if left out"),
@@ -115,7 +120,7 @@ def starter_spec(columns: list[Column], rows: int, options: InputOptions) -> str
             if outcomes
             else []
         ),
-        "categorical = []  # numeric codes to treat as levels",
+        f"categorical = {json.dumps(codes, ensure_ascii=False)}  # numeric codes to treat as levels",
         "\n[sensitive]",
         setting("column", first(_SENSITIVE, columns), "required"),
         "privatized = false",

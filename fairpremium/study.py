@@ -80,7 +80,12 @@ class Study:
             stored = custodian.upload(_ATTRIBUTE_SET, uploads[1], self.spec.attributes.model_dump(mode="json"))
             progress("Sending the policies to the insurer")
             model = actuary.fit(actuary.upload(uploads[0]).id, _ATTRIBUTE_SET, spec).id
-            actuary.wait(model, on_progress=lambda found: progress(found.progress or "Transforming the factors"))
+            try:
+                actuary.wait(model, on_progress=lambda found: progress(found.progress or "Transforming the factors"))
+            except ServiceError as error:
+                # The TTP may not tell an insurer why, but here the user is the custodian too.
+                hints = stored.warnings if "matched people" in error.detail or "must match" in error.detail else []
+                raise ServiceError(error.status, " ".join([error.detail, *hints])) from None
             progress("Writing the prices and the report")
             figures: dict[str, Any] = actuary.figures(model)
             figures["summary"]["warnings"] = list(dict.fromkeys([*figures["summary"]["warnings"], *stored.warnings]))

@@ -35,6 +35,7 @@ class Parity(ParityOptions):
 class ModelSpec(Options):
     id: ColumnName | None = None
     response: ColumnName
+    response_cap: float | None = Field(None, gt=0)
     exposure: ColumnName | None = None
     exposure_unit: Literal["years", "months", "days"] = "years"
     exposure_dates: ExposureDates | None = None

@@ -27,7 +27,10 @@ Balance = Annotated[str, typer.Option(help="none, uniform or proportional.")]
 def _pairs(items: list[str]) -> dict[str, str]:
     if not all("=" in item for item in items):
         raise InputError("Write each value as NAME=VALUE.")
-    return dict(item.split("=", 1) for item in items)
+    pairs = dict(item.split("=", 1) for item in items)
+    if len(pairs) < len(items):
+        raise InputError("A name is given twice.")
+    return pairs
 
 
 def _pricing(distribution: str, balance: str) -> dict[str, Any]:

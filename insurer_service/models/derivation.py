@@ -6,8 +6,11 @@ from insurer_service.models import store
 from insurer_service.models.rating import Rating
 from insurer_service.models.store import Plan
 from insurer_service.party import Insurer
+from insurer_service.portfolios import store as portfolios
 from shared.errors import InputError, quoted
 from shared.options import Pricing
+
+_COUNTS = ("poisson", "bernoulli")
 
 
 def _exposure(plan: Plan) -> tuple[object, ...]:
@@ -27,7 +30,11 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
         perils = [[_fit_behind(connection, model) for model in peril] for peril in perils]
         fits = [fit for peril in perils for fit in peril]
         levels = {tuple(store.load_evidence(insurer, connection, fit).result.levels) for fit in fits}
-        plans = [store.plan_of(connection, peril[0]) for peril in perils]
+        chains = [[store.plan_of(connection, fit) for fit in peril] for peril in perils]
+        plans = [chain[0] for chain in chains]
+        portfolios.describe(connection, plans[0].portfolio)
+    if any(len(chain) == 2 and [plan.spec.family in _COUNTS for plan in chain] != [True, False] for chain in chains):
+        raise InputError("A peril with two models lists the frequency (poisson or bernoulli) first, then the severity.")
     if len(set(fits)) < len(fits):
         raise InputError("A model is listed twice.")
     if len(levels) > 1:

@@ -85,7 +85,9 @@ class Steps:
             best_estimates, shares = priced.rows.best_estimates, np.array(rating.shares)
             mixing = choose_mixing(pricing, rating.levels, shares, best_estimates, priced.claims, priced.book.v)
         except InputError as error:
-            raise InputError(f"{error} The fit is kept: repricing this model spends no budget.") from None
+            raise InputError(
+                f"{error} A running service keeps the fit, and reprices it without spending budget."
+            ) from None
         rating = rating.model_copy(update={"mixing": mixing})
         summary = summarise(replace(priced, rows=replace(priced.rows, rating=rating)))
         with job.finished() as connection:
@@ -100,7 +102,9 @@ class Steps:
 
     def _relay_failure(self, job: Job, state: FitState) -> None:
         names = Draft.unpack(self._draft(job, "transform")).transform.name_columns(state.error_columns)
-        self._fail(job, f"{state.error}" + (f" See {listing(names)}." if names else ""), refused=state.refused)
+        self._fail(
+            job, f"{state.error}" + (f" This concerns: {listing(names)}." if names else ""), refused=state.refused
+        )
 
     def _advance(self, job: Job) -> None:
         with self.insurer.database.read() as connection:

@@ -10,6 +10,8 @@ from insurer_service.models.validation import score_price
 from shared import VERSION
 from shared.errors import listing
 
+_NOTABLE_BIAS = 0.05
+
 
 def _fit_warnings(evidence: Evidence) -> list[str]:
     result, warnings = evidence.result, [*evidence.warnings, *evidence.result.warnings]
@@ -57,9 +59,17 @@ def _price_warnings(priced: PricedBook) -> list[str]:
         warnings.append(
             f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band it to shrink its effect."
         )
+    if fair.min() >= 0 and (negative := (priced.rows.best_estimates < 0).any(axis=0)).any():
+        warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
+    v = priced.book.v
+    if abs(shortfall := 1 - float(fair @ v) / float(priced.claims[v > 0].sum())) > _NOTABLE_BIAS:
+        warnings.append(
+            f"The fair premiums add up to {abs(shortfall):.0%} {'less' if shortfall > 0 else 'more'} than the claims. "
+            "Set pricing.balance to close the gap."
+        )
     if priced.claims_are_estimated:
         warnings.append(
-            "A severity comes from other data, so the claims total is claim counts times its unaware price."
+            "A severity was not fitted on this portfolio's claim counts, so the claims total is claim counts times its unaware price."
         )
     return warnings
 

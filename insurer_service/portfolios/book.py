@@ -16,6 +16,7 @@ from shared.tables.numbers import complete_numbers, require_readable, try_number
 from shared.tables.table import Table
 
 _PER_YEAR = {"years": 1, "months": 12, "days": 365}
+_FEW_CLAIMS = 100
 _RANGES = {
     "gamma": "is not above zero (for claim amounts, make the claim count the exposure, or use the tweedie family)",
     "bernoulli": "is not 0 or 1",
@@ -28,6 +29,7 @@ class Book:
     spec: ModelSpec
     y: Floats
     v: Floats
+    capped: int
 
     @cached_property
     def ids(self) -> pl.Series:
@@ -64,6 +66,14 @@ class Book:
                 f"{unexposed:,} rows have zero exposure, {claimed:,} of them with claims. "
                 "They are priced, but left out of the fit."
             )
+        if (claimed := int((self.y[self.fitted] > 0).sum())) < _FEW_CLAIMS:
+            found.append(
+                f"Only {claimed} fitted rows have a claim, so the prices, and above all those by group, are weak."
+            )
+        if self.capped:
+            found.append(
+                f"{self.capped:,} responses were capped at {self.spec.response_cap:g}. The prices leave out the excess."
+            )
         if repeats := len(self.y) - int(self.person.max()) - 1:
             found.append(f"{repeats:,} rows repeat an id. Rows with one id count as one person.")
         return found
@@ -99,7 +109,9 @@ def read_book(table: Table, spec: ModelSpec) -> Book:
     outside = spec.loss_family.outside_range(y, v) | ((y % 1 != 0) & (spec.family == "bernoulli"))
     if outside.any():
         raise InputError(f"{response} {_RANGES[spec.family]} in {table.where(outside)}.")
-    book = Book(table, spec, y, v)
+    cap = spec.response_cap or np.inf
+    capped, y = int((y > cap).sum()), np.minimum(y, cap)
+    book = Book(table, spec, y, v, capped)
     if not book.fitted.any():
         raise InputError("No row has any exposure to fit on.")
     rates = y[book.fitted] / v[book.fitted]

@@ -34,5 +34,5 @@ def get_portfolio(id: PathName, insurer: Service) -> Portfolio:
 
 @router.delete("/{id}", status_code=204)
 def delete_portfolio(id: PathName, insurer: Service) -> None:
-    """Its models still quote. Their prices, intervals, reports and tables need the portfolio."""
+    """Its models still quote. Their prices, intervals, reports, tables and repricings need the portfolio."""
     store.delete(insurer, id)

@@ -46,6 +46,10 @@ class _Learner:
         seen = np.where(found.codes < 0, len(found.labels), found.codes)
         thin = self._people(seen, len(labels)) < self._smallest
         if thin.all():
+            if len(labels) > 1:
+                self.warnings.append(
+                    f"No level of {quoted(name)} has {self._smallest} people. If it is a date, turn it into a number."
+                )
             return None, seen
         largest = int((self._exposure(seen, len(labels)) * ~thin).argmax())
         recode, kept = (np.cumsum(~thin) - 1, [label for label, rare in zip(labels, thin, strict=True) if not rare])

@@ -80,7 +80,7 @@ def choose_mixing(
     mixing = Mixing(distribution=shares.tolist(), shift=rate - mean)
     if unpriced := int((mixing.fair(best_estimates) <= 0).sum()):
         raise InputError(
-            f"A uniform balance of {mixing.shift:.6g} would give {unpriced:,} policies a negative price or "
-            'none. Use pricing.balance = "proportional" instead.'
+            f"A uniform balance of {mixing.shift:.6g} would leave {unpriced:,} policies a negative price or none. "
+            'Use pricing.balance = "proportional", with a family other than gaussian.'
         )
     return mixing

@@ -1,7 +1,7 @@
 """Dates as day numbers. Day-first or month-first is taken from the cells or the spec, never guessed."""
 
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Literal
 
 import polars as pl
@@ -22,9 +22,10 @@ _FORMATS: dict[DateOrder, tuple[str, ...]] = {
 
 def _read(text: str, order: DateOrder) -> date | None:
     plain = re.sub(r"[-./, ]+", "/", _TIME.sub("", text))
-    # A spreadsheet's serial number, such as 45311, must not pass as a compact date.
     if plain.isdigit() and len(plain) != 8:
-        return None
+        # A spreadsheet's serial number, from 1954 to 2119.
+        is_serial = plain.isascii() and len(plain) == 5 and 20_000 <= int(plain) <= 80_000
+        return date(1899, 12, 30) + timedelta(int(plain)) if is_serial else None
     for pattern in _FORMATS[order]:
         try:
             return datetime.strptime(plain, pattern).date()

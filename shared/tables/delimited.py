@@ -66,7 +66,10 @@ def detect_encoding(data: bytes, max_bytes: int, warnings: list[str]) -> str:
     if invalid <= 0:
         return "utf-8"
     if 10 * valid > invalid:
-        raise InputError("The file mixes UTF-8 with another encoding. Save it again, or set input.encoding.")
+        raise InputError(
+            "The file is in an East Asian code page, or mixes encodings. Save it as UTF-8, or set input.encoding "
+            "(such as gbk, cp932 or cp949)."
+        )
     warnings.append("The file is not UTF-8 and was read as Windows-1252. If letters look wrong, set input.encoding.")
     return "cp1252"
 

@@ -8,14 +8,19 @@ _DECIMAL = re.compile(r"(-?\d+)[.,](\d*?)0*")
 MISSING_MARKS = ["na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "-", "?"]
 
 
-def fold(text: str) -> str:
+def _plain(text: str) -> str:
     """Ignores letter case, spacing and Unicode composition."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
 
 
+def fold(name: str) -> str:
+    """For headers: `Policy Id` is also `policy_id`."""
+    return _plain(name.replace("_", " "))
+
+
 def level_key(text: str) -> str:
-    """As `fold`, and 2, 2.0 and 2,0 are one level. Leading zeros count."""
-    key = fold(text)
+    """As `_plain`, and 2, 2.0 and 2,0 are one level. Leading zeros count."""
+    key = _plain(text)
     number = _DECIMAL.fullmatch(key)
     # 1,000 may well be a thousand, so it stays apart from 1.
     if number is None or re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", key):

@@ -85,6 +85,26 @@ def test_zero_exposure_is_priced_counted_and_left_out(system, book):
     np.testing.assert_allclose(fair(system, model)[:-25], fair(system, system.fit(book)), rtol=1e-9)
 
 
+def test_few_claims_and_a_large_imbalance_are_pointed_out(system, book):
+    model = system.fit(
+        book.head(200),
+        pricing={"distribution": {"female": 0, "male": 1}},
+        fit={"estimator": "corrected-risk"},
+        features=[],
+    )
+    assert warned(model, "fitted rows have a claim")
+    assert warned(model, "less than the claims", "pricing.balance")
+
+
+def test_a_cap_lets_a_book_with_one_huge_loss_through(system, book):
+    book, spec = changed(book, ROW == 0, amount=3e6), {"response": "amount", "family": "tweedie"}
+    with pytest.raises(ServiceError, match="response_cap"):
+        system.fit(book, **spec)
+    model = system.fit(book, response_cap=20_000, **spec)
+    assert warned(model, "1 responses were capped at 20000")
+    assert model.summary["balance"]["claims"] == pytest.approx(book["amount"][1:].sum() + 20_000)
+
+
 def test_a_book_with_no_factor_left_gets_one_price(system, book):
     prices = fair(system, system.fit(book, features=[], transform={"kind": "network"}))
     np.testing.assert_allclose(prices, book["claims"].sum() / book["years"].sum(), rtol=1e-3)

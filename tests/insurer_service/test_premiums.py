@@ -69,7 +69,7 @@ def test_balance_adds_up_to_the_claims_and_spends_no_budget(system, book, model,
 
 def test_a_fit_whose_pricing_fails_can_be_repriced(system, book):
     started = system.start(book, pricing={"distribution": {"women": 0.5, "male": 0.5}})
-    with pytest.raises(ServiceError, match=r"'female', 'male'.*The fit is kept"):
+    with pytest.raises(ServiceError, match=r"'female', 'male'.*keeps the fit"):
         system.ready(started)
     prices = system.prices(
         system.ready(system.actuary.reprice(started.id, {"distribution": {"Female": 0.2, "male": 0.8}}))
@@ -102,6 +102,8 @@ def test_a_whole_premium_combines_within_groups_first(system, book):
     independent = np.sqrt((errors[1] * b[:, 0]) ** 2 + (errors[2] * a[:, 0]) ** 2 + errors[3] ** 2)
     np.testing.assert_allclose(errors[0], independent, rtol=0.15)
     assert b"whole premium" in system.actuary.report(whole.id)
+    with pytest.raises(ServiceError, match="first, then the severity"):
+        system.actuary.combine([[severity.id, count.id]])
     with pytest.raises(ServiceError, match="same portfolio and exposure"):
         system.actuary.combine([[count.id], [severity.id]])
 

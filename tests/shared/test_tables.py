@@ -120,6 +120,10 @@ def test_a_code_page_is_named_in_a_warning_and_can_be_set():
     assert read_table(content, InputOptions(encoding="cp1250")).cells("a")[0] == "Łódź"
 
 
+def test_headers_match_whatever_their_separators():
+    assert table("Policy Id,b\nx,1\n").cells("policy_id")[0] == "x"
+
+
 def test_ids_that_a_spreadsheet_rounded_are_refused():
     with pytest.raises(InputError, match="scientific notation in row 2"):
         read_ids(table("id,b\n1.23457E+17,1\n"), "id")
@@ -133,7 +137,7 @@ def test_a_split_off_table_keeps_its_row_numbers_and_nothing_else():
 
 
 @pytest.mark.parametrize(
-    "cells", ["2024-02-01,2024-03-13", "01/02/2024,13/03/2024", "2/1/24,3/13/24", "1 Feb 2024,13-Mar-24"]
+    "cells", ["2024-02-01,2024-03-13", "01/02/2024,13/03/2024", "2/1/24,3/13/24", "1 Feb 2024,13-Mar-24", "45323,45364"]
 )
 def test_dates_whose_order_is_clear(cells):
     start, end = read_days(table(f"a,b\n{cells}\n"), ["a", "b"], None)

@@ -38,12 +38,12 @@ def test_a_tiny_group_is_refused(system, book):
 def test_a_number_that_marks_a_few_people_is_refused(system, book, people):
     detail = refusal(system, book.with_columns(mark=(people > ROW).cast(int)), features=["age", "mark"], **IDENTITY)
     assert "singles out a few people" in detail
-    assert detail.endswith("See mark.")
+    assert detail.endswith("This concerns: mark.")
 
 
 def test_a_level_is_judged_by_its_matched_people(system, book):
     padded = book.with_columns(region=pl.when(ROW < 100).then(pl.lit("west")).otherwise("region"))
-    assert refusal(system, padded, system.attributes(book.slice(99)).name).endswith("See region = west.")
+    assert refusal(system, padded, system.attributes(book.slice(99)).name).endswith("This concerns: region = west.")
 
 
 def test_repeating_a_person_does_not_hide_them(system, book):
@@ -93,7 +93,7 @@ def test_a_copy_of_the_attribute_is_refused(system, book):
     name = system.attributes(book, keep_probability=0.8).name
     detail = refusal(system, book.with_columns(title=pl.col("sex")), name, features=["age", "title"])
     assert "sensitive attribute itself" in detail
-    assert detail.endswith("See title.")
+    assert detail.endswith("This concerns: title.")
 
 
 def test_a_small_held_out_part_is_refused(system, book):

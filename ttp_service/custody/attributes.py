@@ -20,6 +20,7 @@ from ttp_service.estimators.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
 ERASED = -2
+_RARE_ROWS = 10
 
 
 class Attribute(Record):
@@ -113,6 +114,12 @@ def _read_levels(
     levels = levels or unknown
     if len(levels) < 2:
         raise InputError(f"Column {quoted(spec.column)} needs at least two levels; it has {len(levels)}.")
+    for code, key in enumerate(found.keys):
+        if key in unknown and (rows := found.codes == code).sum() < _RARE_ROWS:
+            warnings.append(
+                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears only in {table.where(rows)}, yet counts "
+                "as a group. If it is a slip, correct the file and start the set again."
+            )
     keys = sorted(levels)
     recode = np.array([*(keys.index(key) if key in levels else MISSING for key in found.keys), MISSING])
     return [levels[key] for key in keys], recode[found.codes]

@@ -28,6 +28,8 @@ def _refuse(reason: str, columns: Indices | None = None) -> RefusedFitError:
 
 
 def check_people(sample: Sample, settings: TtpSettings, part: str = "the book") -> None:
+    if np.count_nonzero(np.bincount(sample.person)) < settings.min_people:
+        raise _refuse(f"{part} is too small: at least {settings.min_people} different people with exposure are needed.")
     # One message for none and for too few, or it would tell whether one given person has a record.
     if np.count_nonzero(np.bincount(sample.person[sample.matched])) < settings.min_people:
         raise _refuse(
@@ -78,8 +80,8 @@ def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSetting
     deviation = np.abs(values - median) * sample.matched
     if _top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
         raise _refuse(
-            f"the {name} single out a few people: all rows are equal, or nearly so, beside at most {_FEW} "
-            "of them. Cap or remove those outliers."
+            f"the {name} single out a few people: over {settings.max_concentration:.0%} of their squared variation "
+            f"comes from at most {_FEW} people. Cap large losses with response_cap, or remove the outliers."
         )
 
 
@@ -99,7 +101,9 @@ def _residuals(sample: Sample, used: Flags) -> Floats:
 
 def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
     """Catches responses that follow the design exactly, except for a few people."""
-    refusal = _refuse(f"the responses single out a few people: the factors explain all but at most {_FEW} of them.")
+    refusal = _refuse(
+        f"the responses single out a few people: the factors explain all but at most {_FEW} of them. Cap large losses with response_cap."
+    )
     squares = sample.by_person(np.abs(residuals)) ** 2
     if _top_share(squares) > 0.5:
         # The few also bend the fit, which hides them, so fit again without them.

@@ -1,6 +1,7 @@
 """How much the rating factors give away about the attribute."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from shared.messages import Overlap
 from shared.records import Floats, Indices
@@ -9,6 +10,7 @@ from ttp_service.estimators.classifier import quantile_bands
 from ttp_service.estimators.sample import Sample
 
 _ONE_GROUP_ONLY = 0.95
+_CHANCE = 0.001
 
 
 def _tables(sample: Sample) -> list[Floats]:
@@ -26,12 +28,15 @@ def _explained(table: Floats, channel: Channel) -> float:
     between = float(((means - overall[:, None]) ** 2 @ sizes).sum())
     within = float((inverse**2 @ table).sum() - (means**2 @ sizes).sum()) / max(sizes.sum() - len(sizes), 1)
     # The noise alone would put (levels − 1) within-level variances between the levels.
+    freedom = max((len(sizes) - 1) * (channel.levels - 1), 1)
+    if between < (len(sizes) - 1) * within * chdtri(freedom, _CHANCE) / freedom:
+        return 0.0
     variance = max(1 - float(overall @ overall), 1e-9)
     return round(float(np.clip((between - (len(sizes) - 1) * within) / sizes.sum() / variance, 0, 1)), 3)
 
 
 def proxy_strengths(sample: Sample, channel: Channel) -> list[float]:
-    """The share of the variance of D that each factor explains alone."""
+    """The share of the variance of D that each factor explains alone, or 0 if that is within chance."""
     return [_explained(table, channel) for table in _tables(sample)]
 
 
