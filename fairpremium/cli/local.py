@@ -60,7 +60,8 @@ def demo(
     means = pl.col("fair_price", "true_fair", "unaware_price", "true_unaware").mean()
     table = prices.group_by("smoker", bands).agg(ages.alias("ages"), means).sort("smoker", "band").drop("band")
     print(
-        f"{summary['rows']:,} policies. The TTP saw sex with {1 - summary['keep_probability']:.0%} of it flipped; the insurer never did."
+        f"{summary['rows']:,} policies. The TTP saw sex with {1 - summary['keep_probability']:.0%} of "
+        "it flipped; the insurer never did."
     )
     headers = ["Smoker", "Age", "Fair price", "True fair", "Unaware price", "True unaware"]
     console.show_table(headers, ([*row[:2], *(f"{price:.3f}" for price in row[2:])] for row in table.rows()), (0, 1))
@@ -117,6 +118,7 @@ def up(
             time.sleep(0.2)
             for party in [party for party, process in running.items() if process.poll() is not None]:
                 console.say(
-                    f"The {party} service ended with status {running.pop(party).returncode}. See {directory / party}.log"
+                    f"The {party} service ended with status {running.pop(party).returncode}. See "
+                    f"{directory / party}.log"
                 )
         raise typer.Exit(1)

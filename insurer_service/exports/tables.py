@@ -83,7 +83,9 @@ def write_tables(priced: PricedBook, model: str) -> bytes:
     single = _single_table(priced)
     about = {
         "model": model,
-        "fair_price": "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift",
+        "fair_price": (
+            "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift"
+        ),
         "scale": rating.mixing.scale,
         "shift": rating.mixing.shift,
         "single_table": single[1] if single else "none: some fair prices are not positive",

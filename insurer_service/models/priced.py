@@ -107,6 +107,6 @@ def price_book(
         plan = store.plan_of(connection, model)
         plans = [store.plan_of(connection, part.model) for part in rating.parts]
         evidence = evidence or [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
-    table = portfolios.load(insurer, plan.portfolio, [name for each in plans for name in each.spec.columns])
+    table = portfolios.load(insurer, plan.portfolio)
     book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.designs(table))
     return PricedBook(plan, book, rows, evidence, *_claims(rows, book, plans))

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +50,7 @@ class Steps:
 
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
         self._show(job, "Transforming the factors")
-        book = read_book(portfolios.load(self.insurer, plan.portfolio, plan.spec.columns), plan.spec)
+        book = read_book(portfolios.load(self.insurer, plan.portfolio), plan.spec)
         draft, request = prepare(book, self.insurer.invitation().linkage_key)
         packed = request.pack()
         parts = in_parts(packed)
@@ -88,8 +89,10 @@ class Steps:
             raise InputError(
                 f"{error} A running service keeps the fit, and reprices it without spending budget."
             ) from None
-        rating = rating.model_copy(update={"mixing": mixing})
-        summary = summarise(replace(priced, rows=replace(priced.rows, rating=rating)))
+        if mixing != rating.mixing:
+            rating = rating.model_copy(update={"mixing": mixing})
+            priced = replace(priced, rows=replace(priced.rows, rating=rating))
+        summary = summarise(priced)
         with job.finished() as connection:
             self.insurer.blobs.put(connection, f"models/{job.id}/rating", rating.pack())
             store.update(connection, job.id, status="ready", progress=None, summary=summary)
@@ -128,8 +131,13 @@ class Steps:
         else:
             if state.status == "receiving":
                 self._show(job, "Sending to the TTP")
-                for number in range(manifest.parts):
-                    self.ttp.send_part(job.id, number, self._draft(job, str(number)))
+                # Two at a time, so that one is sealed while the TTP stores the other.
+                with ThreadPoolExecutor(2) as pool:
+                    list(
+                        pool.map(
+                            lambda n: self.ttp.send_part(job.id, n, self._draft(job, str(n))), range(manifest.parts)
+                        )
+                    )
             with job.postponed(0.1 * manifest.parts**0.5) as connection:
                 store.update(connection, job.id, progress="The TTP is fitting the heads")
 

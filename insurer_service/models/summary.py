@@ -23,15 +23,18 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
     if result.noise.identified is False and result.noise.interval:
         low, high = result.noise.interval
         warnings.append(
-            f"The keep probability is not identified: the book has no clear anchor points, and the data allow {low:.2f} "
+            "The keep probability is not identified: the book has no clear anchor points, and the data "
+            f"allow {low:.2f} "
             f"to {high:.2f}. The fit uses {result.noise.keep_probability:.2f}. Across that range fair prices move by "
-            f"{result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} of the mean price."
+            f"{result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} of "
+            "the mean price."
         )
     if result.overlap.columns or result.overlap.exposure_share >= 0.02:
         names = evidence.rating.parts[0].transform.name_columns(result.overlap.columns)
         where = f", including {listing(names)}" if names else ""
         warnings.append(
-            f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies where practically "
+            f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies "
+            "where practically "
             f"one group only is found{where}. The fair price there is extrapolation."
         )
     if (check := result.cross_check) and check.disagrees:
@@ -53,13 +56,15 @@ def _price_warnings(priced: PricedBook) -> list[str]:
     fair, table, warnings = priced.rows.fair, priced.book.table, []
     if (negative := fair < 0).any():
         warnings.append(
-            f"The fair price is negative in {table.where(negative)}. The gaussian family allows that; gamma and tweedie do not."
+            f"The fair price is negative in {table.where(negative)}. The gaussian family allows that; "
+            "gamma and tweedie do not."
         )
     if (tiny := (fair > 0) & (fair < 1e-4 * np.abs(fair).mean())).any():
         warnings.append(
-            f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band it to shrink its effect."
+            f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band "
+            "it to shrink its effect."
         )
-    if fair.min() >= 0 and (negative := (priced.rows.best_estimates < 0).any(axis=0)).any():
+    if fair.min() >= 0 and (negative := priced.rows.best_estimates.min(axis=0) < 0).any():
         warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
     v = priced.book.v
     if abs(shortfall := 1 - float(fair @ v) / float(priced.claims[v > 0].sum())) > _NOTABLE_BIAS:
@@ -69,7 +74,8 @@ def _price_warnings(priced: PricedBook) -> list[str]:
         )
     if priced.claims_are_estimated:
         warnings.append(
-            "A severity was not fitted on this portfolio's claim counts, so the claims total is claim counts times its unaware price."
+            "A severity was not fitted on this portfolio's claim counts, so the claims total is claim "
+            "counts times its unaware price."
         )
     return warnings
 

@@ -38,11 +38,6 @@ class TtpClient:
         )
         return httpx.Client(verify=context, timeout=httpx.Timeout(120, connect=5), trust_env=False)
 
-    def close(self) -> None:
-        if self._http:
-            self._http.close()
-        self._http = None
-
     def _call(self, method: str, fit: str, suffix: str, content: bytes = b"") -> bytes:
         invitation, own = self._insurer.invitation(), self._insurer.keys.load()
         path, nonce, peer = f"/v1/fits/{fit}{suffix}", envelope.new_nonce(), invitation.card.keys
@@ -53,12 +48,12 @@ class TtpClient:
             "X-Request-ID": fit,
         }
         try:
-            self._http = self._http or self._connect()
+            http = self._http = self._http or self._connect()
             body = envelope.seal(content, own, peer, "to-ttp", subject, nonce)
-            response = self._http.request(method, url + path, content=body, headers=headers)
+            response = http.request(method, url + path, content=body, headers=headers)
         except (httpx.HTTPError, ssl.SSLError, OSError) as error:
             # The next attempt reads the certificates again, in case they were renewed.
-            self.close()
+            self._http = None
             raise UnavailableError(f"{url} does not answer ({type(error).__name__}: {error})") from None
         if response.status_code in _PASSING or response.status_code >= 500:
             raise UnavailableError(_detail(response))

@@ -38,11 +38,11 @@ def create(insurer: Insurer, table: Table, key: str | None) -> Portfolio:
         return describe(connection, portfolio)
 
 
-def load(insurer: Insurer, portfolio: str, columns: list[str]) -> Table:
+def load(insurer: Insurer, portfolio: str) -> Table:
     with insurer.database.read() as connection:
         describe(connection, portfolio)
         packed = insurer.blobs.get(connection, f"portfolios/{portfolio}")
-    return Table.unpack(packed, columns)
+    return Table.unpack(packed)
 
 
 def delete(insurer: Insurer, portfolio: str) -> None:

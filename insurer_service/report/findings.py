@@ -26,13 +26,15 @@ def _for_whom(groups: dict[str, Any]) -> list[str]:
     clear = [f"“{level}”" for level, c in changes if abs(c["estimate"]) > bar * (c["high"] - c["estimate"])]
     if not groups["change_includes_fit_error"]:
         sentences.append(
-            "With neural heads these intervals compare the two tariffs as they are, and leave out the error of fitting them."
+            "With neural heads these intervals compare the two tariffs as they are, and leave out the "
+            "error of fitting them."
         )
     elif clear:
         sentences.append(f"For {listing(clear)}, the change is larger than chance and the privacy noise can explain.")
     else:
         sentences.append(
-            "Taken together, these changes are within what chance and the privacy noise can explain, so this book shows no clear proxy discrimination."
+            "Taken together, these changes are within what chance and the privacy noise can explain, so "
+            "this book shows no clear proxy discrimination."
         )
     return sentences
 
@@ -52,10 +54,12 @@ def findings(figures: dict[str, Any]) -> list[str]:
         sentences.append("At this noise the groups are too small to tell which of them gains.")
     if figures["proxies"] and (strongest := figures["proxies"][0])["strength"] >= 0.005:
         sentences.append(
-            f"The strongest proxy is {strongest['factor']}, which explains {percent(strongest['strength'])} of the attribute's variance."
+            f"The strongest proxy is {strongest['factor']}, which explains "
+            f"{percent(strongest['strength'])} of the attribute's variance."
         )
     if figures["summary"].get("noise_identified") is False:
         sentences.append(
-            "The noise rate is unknown and these data cannot settle it, so the true effect may be larger or smaller than the intervals show."
+            "The noise rate is unknown and these data cannot settle it, so the true effect may be larger "
+            "or smaller than the intervals show."
         )
     return sentences

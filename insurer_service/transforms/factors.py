@@ -44,7 +44,8 @@ class LevelFactor(Record):
         return lookup if self.empty_code is None else lookup | {None: self.empty_code, "": self.empty_code}
 
     def code_of(self, value: object) -> int:
-        code = self._lookup.get(value) if value is None or type(value) is str else None
+        plain = str(value) if type(value) is int else value
+        code = self._lookup.get(plain) if plain is None or type(plain) is str else None
         if code is None and isinstance(value, str | int | float):
             code = self._lookup.get(level_key(str(value)))
         if code is not None:
@@ -55,9 +56,9 @@ class LevelFactor(Record):
         )
 
     def from_values(self, values: list[Any]) -> Indices:
-        kinds = set(map(type, values))
+        kinds = set(map(type, values)) if len(values) > 1 else None
         # Python takes True for 1, so only values of one kind may share a look-up.
-        if len(values) > 1 and len(kinds - {str, type(None)}) <= 1 and not kinds & {list, dict}:
+        if kinds and len(kinds - {str, type(None)}) <= 1 and not kinds & {list, dict}:
             known = {value: self.code_of(value) for value in set(values)}
             return np.array([known[value] for value in values], np.int16)
         return np.array([self.code_of(value) for value in values], np.int16)

@@ -56,6 +56,8 @@ class Design(Record):
 
     def scores(self, coefficients: Floats) -> Floats:
         """(m, width) to (m, rows). The terms are added in one order, so a row's score ignores its batch."""
+        if self.rows == 1:
+            return self._score_alone(coefficients)
         total = np.repeat(coefficients[:, :1], self.rows, axis=1)
         start = 1
         for values in self.numbers:
@@ -65,6 +67,16 @@ class Design(Record):
             total += coefficients[:, start : start + size].take(codes, axis=1)
             start += size
         return total
+
+    def _score_alone(self, coefficients: Floats) -> Floats:
+        """The same sum in the same order, in three array calls however many factors a quote has."""
+        columns, start = list(range(1 + len(self.numbers))), 1 + len(self.numbers)
+        for code, size in zip(self.codes[:, 0].tolist(), self.sizes, strict=True):
+            columns.append(start + code)
+            start += size
+        terms = coefficients.take(columns, axis=1)
+        terms[:, 1 : 1 + len(self.numbers)] *= self.numbers[:, 0]
+        return np.add.accumulate(terms, axis=1)[:, -1:]
 
     def column_totals(self, values: Floats) -> Floats:
         """Xᵀ · values."""

@@ -75,7 +75,7 @@ def _precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...
         if ridge.weights is None:
             precision[:, ridge.columns, :, ridge.columns] += strength * ridge.across
         else:
-            place = np.ix_(range(heads), ridge.columns, range(heads), ridge.columns)
+            place = np.ix_(np.arange(heads), ridge.columns, np.arange(heads), ridge.columns)
             precision[place] += strength * np.einsum("kl,i,j->kilj", ridge.across, ridge.weights, ridge.weights)
     return precision.reshape(heads * width, heads * width)
 

@@ -17,10 +17,12 @@ from shared.errors import ForbiddenError, NotFoundError, ProblemError, TooLargeE
 from shared.serving.access import Authenticator, RateLimit
 from shared.serving.bodies import check_json_depth
 from shared.serving.logs import log, log_fault
+from shared.serving.memory import release_freed_memory
 from shared.serving.metrics import Metrics
 from shared.serving.problems import problem
 
 PUBLIC: tuple[str, ...] = ()
+_LARGE_BODY = 32 << 20
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9_.-]{8,64}")
 
 
@@ -155,6 +157,8 @@ class Gate:
             failure = problem(500, f"Internal error. The log has it under request id {request_id}.")
         if failure and not status:
             await failure(scope, receive, answer)
+        if rule and not rule.is_json and int(headers.get(b"content-length", 0)) > _LARGE_BODY:
+            release_freed_memory()
         # The template stands in for the path, which a caller could fill with anything.
         route, seconds = rule.route if rule else "unknown", time.perf_counter() - started
         self._metrics.observe(route, status, seconds)

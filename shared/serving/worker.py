@@ -4,6 +4,7 @@ The parent writes the settings and then wake-up calls to the child's stdin. When
 for whatever reason, the child hands its job back and exits.
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -17,11 +18,13 @@ from typing import NoReturn
 import sqlalchemy as sa
 
 from shared.serving.logs import capture_library_logs, log, log_fault
+from shared.serving.memory import KEEP_FREED_MEMORY, release_freed_memory
 from shared.serving.party import Party
 from shared.serving.settings import ServiceSettings
 from shared.storage.jobs import Job, LeaseLostError, claim, next_due
 
 _POLL_SECONDS = 0.5
+_IDLE_SECONDS = 30
 _DATABASE_AWAY = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
 
 
@@ -37,7 +40,7 @@ class WorkerProcess:
 
     def _supervise(self) -> None:
         # Blocks of rows already use every core; BLAS threads on top would only contend.
-        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+        environment = {"OPENBLAS_NUM_THREADS": "1", **KEEP_FREED_MEMORY, **os.environ}
         while not self._stopping.is_set():
             with (
                 suppress(BrokenPipeError),
@@ -83,6 +86,7 @@ class _Worker:
     def __init__(self, party: Party, step: Callable[[Job], None], give_up: Callable[[Job, str], None]) -> None:
         self._party, self._step, self._give_up = party, step, give_up
         self._job: Job | None = None
+        self._release_at = math.inf
         self._woken = threading.Event()
 
     def _follow_parent(self) -> None:
@@ -117,6 +121,9 @@ class _Worker:
     def _run_next(self) -> float:
         """Returns how long to wait before looking again."""
         due = next_due(self._party.database)
+        if due is None and time.monotonic() > self._release_at:
+            self._release_at = math.inf
+            release_freed_memory()
         if due is None or due > time.time():
             return _POLL_SECONDS if due is None else min(due - time.time(), _POLL_SECONDS)
         self._job = claim(self._party.database, self._party.settings.lease_seconds)
@@ -125,6 +132,7 @@ class _Worker:
                 self._run(self._job)
         finally:
             self._job = None
+            self._release_at = time.monotonic() + _IDLE_SECONDS
         return 0
 
     def run(self, tidy: Callable[[], None] | None) -> NoReturn:

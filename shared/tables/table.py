@@ -54,6 +54,8 @@ class Table:
 
     layout: Layout
     frame: pl.DataFrame
+    # A stored table stays packed, and its columns are read one at a time: as text they are large.
+    packed: bytes | None = None
 
     @property
     def rows(self) -> int:
@@ -81,7 +83,8 @@ class Table:
 
     def cells(self, name: str) -> pl.Series:
         """Trimmed text, null where empty."""
-        return self.frame[str(self.position(name))]
+        column = str(self.position(name))
+        return (self.frame if self.packed is None else pl.read_parquet(self.packed, columns=[column]))[column]
 
     def where(self, marked: Flags) -> str:
         lines = self.frame[LINE].to_numpy()[marked]
@@ -90,20 +93,19 @@ class Table:
     def only(self, names: list[str]) -> "Table":
         """These columns, and no trace of the others."""
         positions = list(dict.fromkeys(map(self.position, names)))
-        columns = (pl.col(str(old)).alias(str(new)) for new, old in enumerate(positions))
+        columns = (self.cells(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
         layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions]})
         return Table(layout, self.frame.select(*columns, LINE))
 
     def pack(self) -> bytes:
         """Parquet, with the layout in its metadata. The reader takes it back unchanged, row numbers and all."""
+        if self.packed is not None:
+            return self.packed
         buffer = io.BytesIO()
         self.frame.write_parquet(buffer, metadata={LAYOUT_KEY: self.layout.model_dump_json()})
         return buffer.getvalue()
 
     @classmethod
-    def unpack(cls, data: bytes, only: list[str]) -> "Table":
-        """The other columns keep their names, for messages, but are not loaded."""
+    def unpack(cls, data: bytes) -> "Table":
         layout = Layout.model_validate_json(pl.read_parquet_metadata(io.BytesIO(data))[LAYOUT_KEY])
-        wanted = set(map(fold, only))
-        columns = [str(index) for index, name in enumerate(layout.names) if fold(name) in wanted]
-        return cls(layout, pl.read_parquet(data, columns=[LINE, *columns]))
+        return cls(layout, pl.read_parquet(data, columns=[LINE]), data)

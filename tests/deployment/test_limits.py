@@ -17,7 +17,10 @@ def announce(system, path, size, token=""):
     address = ("127.0.0.1", httpx.URL(system.connection["insurer_url"]).port)
     context = client_context(Path(system.connection["ca_file"]))
     with socket.create_connection(address, 20) as raw, context.wrap_socket(raw, server_hostname="localhost") as tls:
-        head = f"POST {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: {size}\r\n\r\n"
+        head = (
+            f"POST {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: "
+            f"{size}\r\n\r\n"
+        )
         tls.sendall(head.encode())
         return int(tls.recv(100).split()[1])
 

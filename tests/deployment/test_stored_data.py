@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from insurer_service.party import Insurer
+from insurer_service.settings import InsurerSettings
 from tests.system import csv
 from ttp_service import audit
 
@@ -19,7 +21,9 @@ def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
         target = tmp_path / "site" / file.parent.name / file.stem
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(gzip.decompress(file.read_bytes()))
+    invitation = Insurer(InsurerSettings(dir=tmp_path / "site" / "insurer")).invitation()
     system, expected = site().serve("ttp", "insurer"), json.loads((stored / "expected.json").read_text())
+    assert system.insurer.invitation().linkage_key == invitation.linkage_key
     engine, policies = system.http("insurer", token=expected["quote_token"]), expected["policies"]
     for model, quotes in expected["quotes"].items():
         found = engine.post(f"/v1/models/{model}/quotes", json={"policies": policies}).json()["quotes"]

@@ -117,7 +117,8 @@ def _read_levels(
     for code, key in enumerate(found.keys):
         if key in unknown and (rows := found.codes == code).sum() < _RARE_ROWS:
             warnings.append(
-                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears only in {table.where(rows)}, yet counts "
+                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears only in {table.where(rows)}, "
+                "yet counts "
                 "as a group. If it is a slip, correct the file and start the set again."
             )
     keys = sorted(levels)

@@ -98,7 +98,7 @@ class _Penalty:
         centred = (seen - (seen * strata).sum(1, keepdim=True) / sizes) * strata
         covariance = centred.transpose(1, 2) @ self._weights[rows] / sizes[:, None]
         explained = (covariance**2 / self._shares).sum(-1) / ((centred**2).sum(1) / sizes + 1e-9)
-        return torch.matmul(explained, sizes) / sizes.sum()
+        return torch.matmul(explained, sizes / sizes.sum())
 
 
 def fit_parity(

@@ -1,7 +1,7 @@
 """Refuses fits that are built, or happen, to single out a few people's S.
 
-Only the checks of group sizes and of copies look at S, and only at large totals, so any other refusal tells nothing about it. No message
-gives a count or a row. docs/security.md says what these guards leave open.
+Only the checks of group sizes and of copies look at S, and only at large totals. No message gives a
+count or a row. docs/security.md says what these guards leave open.
 """
 
 from dataclasses import dataclass
@@ -102,7 +102,8 @@ def _residuals(sample: Sample, used: Flags) -> Floats:
 def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
     """Catches responses that follow the design exactly, except for a few people."""
     refusal = _refuse(
-        f"the responses single out a few people: the factors explain all but at most {_FEW} of them. Cap large losses with response_cap."
+        f"the responses single out a few people: the factors explain all but at most {_FEW} of them. "
+        "Cap large losses with response_cap."
     )
     squares = sample.by_person(np.abs(residuals)) ** 2
     if _top_share(squares) > 0.5:

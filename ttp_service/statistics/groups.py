@@ -23,13 +23,17 @@ def group_means(sample: Sample, channel: Channel, prices: Floats, generator: np.
     shares = exposure / total
     safe = np.where(exposure > 0, exposure, total)
     means = weights @ amounts.T / safe[:, None]
-    influence = []
+    # Single precision is plenty for a covariance, and this is the largest array of a whole fit.
+    influence = np.empty((len(weights), 1 + len(amounts), sample.person.max() + 1), np.float32)
+    units = np.where(means == 0, 1, np.abs(means))
     for level, weight in enumerate(weights):
-        influence.append(sample.by_person((weight - shares[level]) * sample.v * sample.matched / total))
-        for amount, mean in zip(amounts, means[level], strict=True):
-            influence.append(sample.by_person(weight * flatten_extremes(amount - mean * sample.v) / safe[level]))
-    by_person = np.array(influence)
-    covariance = by_person @ by_person.T
+        influence[level, 0] = sample.by_person((weight - shares[level]) * sample.v * sample.matched / total)
+        for column, (amount, mean, unit) in enumerate(zip(amounts, means[level], units[level], strict=True), 1):
+            residual = flatten_extremes(amount - mean * sample.v)
+            influence[level, column] = sample.by_person(weight * residual / (safe[level] * unit))
+    flat, scale = influence.reshape(-1, influence.shape[-1]), np.column_stack([np.ones(len(units)), units]).ravel()
+    chunks = (chunk.astype(float) for chunk in np.array_split(flat, -(-flat.shape[1] // 50_000), axis=1))
+    covariance = np.sum([chunk @ chunk.T for chunk in chunks], axis=0) * np.outer(scale, scale)
     estimate: Floats = np.column_stack([shares, means])
     errors = np.sqrt(np.diag(covariance)).reshape(estimate.shape)
     estimate = coarsen(estimate, errors)

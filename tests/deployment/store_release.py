@@ -1,0 +1,59 @@
+"""Records what this version stores: python -m tests.deployment.store_release NAME. Its keys protect nothing."""
+
+import gzip
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import polars as pl
+
+from fairpremium.launcher import launch
+from tests.system import SPEC, System, csv, small_book
+from ttp_service import audit
+
+EXACT = SPEC | {"transform": {"kind": "identity"}, "fit": {"estimator": "corrected-risk"}}
+_NETWORKS = {
+    "transform": {"kind": "network", "hidden": [3]},
+    "fit": {"heads": "multi-task", "networks": 2, "hidden": [4]},
+}
+_SEVERITY = {"response": "amount", "exposure": "claims", "family": "gamma", "features": ["age"]}
+
+
+def record(system, target):
+    book = small_book(1500).with_columns(age=pl.when(pl.int_range(pl.len()) % 20 != 1).then("age"))
+    system.attributes(book, "members", keep_probability=0.9)
+    system.custodian.erase("members", [book["id"][9]])
+    actuary, portfolio, policies = (
+        system.actuary,
+        system.portfolio(book),
+        book.select(SPEC["features"]).head(5).to_dicts(),
+    )
+    specs = [EXACT, SPEC | _SEVERITY, SPEC | _NETWORKS | {"parity": {"curve": [], "penalty": "correlation"}}]
+    models = [system.ready(actuary.fit(portfolio, "members", spec)).id for spec in specs]
+    models.append(system.ready(actuary.combine([models[:2]], {"balance": "uniform"})).id)
+    actuary.promote("motor", models[0])
+    expected = {
+        "quote_token": system.connection["quote_token"],
+        "policies": policies,
+        "quotes": {model: actuary.quote(model, policies).quotes for model in models},
+        "in_force": models[0],
+        "standard_error": csv(actuary.intervals(models[0]))["standard_error"][0],
+        "portfolio": portfolio,
+        "spec": EXACT,
+        "fits_spent": system.spent("members"),
+        "audit_link": audit.verify(system.ttp)[1],
+    }
+    (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+    for party in (system.ttp, system.insurer):
+        party.back_up(copy := system.dir / f"{party.name} copy")
+        (target / party.name).mkdir()
+        # Certificates expire, so the test makes new ones.
+        for name in ("keyring.json", f"{party.name}.db", *["invitation.json"] * (party.name == "insurer")):
+            (target / party.name / f"{name}.gz").write_bytes(gzip.compress((copy / name).read_bytes(), mtime=0))
+
+
+if __name__ == "__main__":
+    (folder := Path(__file__).parent / "stored" / sys.argv[1]).mkdir()
+    with tempfile.TemporaryDirectory() as scratch, launch(Path(scratch)) as services:
+        record(System(services.connection_file), folder)
