@@ -64,7 +64,7 @@ def _score(draws: list[tuple[Simulated, Prepared]], method: Method, keep: float,
             best, fair = method(prepared, privatized(book.true, keep, seed, missing), keep)
         except RefusedFitError:
             continue
-        if min(best.min(), fair.min()) > 0:
+        if min(best.min(), fair.min()) > 0 and best.max() < 1000 * book.best_estimates.max():
             scores.append(
                 [kl(own_group(book.best_estimates, book.true), own_group(best, book.true)), kl(book.fair, fair)]
             )

@@ -87,7 +87,7 @@ def test_an_id_with_two_values_or_none_is_missing(system, book):
 
 def test_a_stray_spelling_is_pointed_out_to_the_custodian(system, book):
     slip = book.with_columns(sex=pl.when(pl.int_range(pl.len()) == 4).then(pl.lit("mael")).otherwise("sex"))
-    assert "'mael' appears only in row 5" in system.attributes(slip, keep_probability=0.8).warnings[0]
+    assert "'mael' appears in fewer than 10 rows" in system.attributes(slip, keep_probability=0.8).warnings[0]
 
 
 @pytest.mark.parametrize(

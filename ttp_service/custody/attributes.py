@@ -115,11 +115,11 @@ def _read_levels(
     if len(levels) < 2:
         raise InputError(f"Column {quoted(spec.column)} needs at least two levels; it has {len(levels)}.")
     for code, key in enumerate(found.keys):
-        if key in unknown and (rows := found.codes == code).sum() < _RARE_ROWS:
+        # No row numbers: `run` copies the custodian's warnings into the report.
+        if key in unknown and (found.codes == code).sum() < _RARE_ROWS:
             warnings.append(
-                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears only in {table.where(rows)}, "
-                "yet counts "
-                "as a group. If it is a slip, correct the file and start the set again."
+                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears in fewer than {_RARE_ROWS} rows, yet "
+                "counts as a group. If it is a slip, correct the file and start the set again."
             )
     keys = sorted(levels)
     recode = np.array([*(keys.index(key) if key in levels else MISSING for key in found.keys), MISSING])

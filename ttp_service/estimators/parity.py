@@ -94,7 +94,7 @@ class _Penalty:
         if self._kind == "adversary":
             logits = seen.unflatten(-1, (len(sizes), -1)) + self._shares.log()
             fit = (logits.softmax(-1) * self._likelihood[rows, None]).sum(-1).clamp(min=1e-9).log()
-            return 2 * (fit * strata).sum((1, 2)) / sizes.sum() / self._attenuation
+            return torch.as_tensor(2 * (fit * strata).sum((1, 2)) / sizes.sum() / self._attenuation)
         centred = (seen - (seen * strata).sum(1, keepdim=True) / sizes) * strata
         covariance = centred.transpose(1, 2) @ self._weights[rows] / sizes[:, None]
         explained = (covariance**2 / self._shares).sum(-1) / ((centred**2).sum(1) / sizes + 1e-9)
