@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test lint benchmarks openapi
+.PHONY: demo install test test-slow lint benchmarks openapi
 
 demo: install
 	$(BIN)/fairpremium demo --out out/demo
@@ -10,7 +10,10 @@ demo: install
 install: .venv/.installed
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -47,6 +47,7 @@ def test_the_parties_share_no_volume_and_no_database_network():
         assert "ports" not in SERVICES[f"{own}-db"]
 
 
+@pytest.mark.slow
 def test_the_compose_files_own_commands_run_a_whole_job(tmp_path, new_database, book):
     databases = {party: new_database().get("database_url", "") for party in ("ttp", "insurer")}
     addresses = {"8443": str(free_port()), "8444": str(free_port()), "0.0.0.0": "127.0.0.1", "//ttp:": "//localhost:"}

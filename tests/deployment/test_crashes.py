@@ -31,6 +31,7 @@ def kill(process):
     process.wait()
 
 
+@pytest.mark.slow
 def test_quotes_work_and_fits_wait_while_the_ttp_is_away(site, book):
     system = site().serve("ttp", "insurer")
     name, policies = system.attributes(book).name, book.head(3).to_dicts()
@@ -49,6 +50,7 @@ def test_quotes_work_and_fits_wait_while_the_ttp_is_away(site, book):
     assert system.spent(name) == 2
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_and_double_nothing(site):
     """Each kill comes a random moment after some stage's own log line, so that every stage is hit."""
     system, book, chance = site(ttp=QUICK, insurer=QUICK).serve("ttp", "insurer"), small_book(60_000), random.Random(0)
@@ -93,6 +95,7 @@ def test_twenty_kills_lose_and_double_nothing(site):
     assert audit.verify(system.ttp)[0] == len(actions)
 
 
+@pytest.mark.slow
 def test_a_job_that_keeps_crashing_fails_and_a_stuck_fit_blocks_nothing(site, book):
     system = site(ttp=QUICK | {"max_crashes": 2}).serve("ttp", "insurer")
     model = system.fit(book)
@@ -110,6 +113,7 @@ def test_a_job_that_keeps_crashing_fails_and_a_stuck_fit_blocks_nothing(site, bo
     assert system.fit(book).status == "ready"
 
 
+@pytest.mark.slow
 def test_two_replicas_of_each_service_share_the_jobs(site, new_postgres):
     system = site(ttp={"database_url": new_postgres()}, insurer={"database_url": new_postgres()})
     port, book = free_port(), small_book(40_000)

@@ -43,6 +43,7 @@ def after_demo(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     run_page("tutorial.md", tmp_path)
     claims = csv((tmp_path / "demo/health.csv").read_bytes())["claims"].sum()
@@ -60,6 +61,7 @@ def test_the_integration_page(after_demo):
     assert len(csv((after_demo / "repriced.csv").read_bytes())) == 5000
 
 
+@pytest.mark.slow
 def test_two_organisations_set_up_apart(after_demo):
     printed = run_page("operations.md", after_demo)
     assert ("Erased 1 of 1" in printed, "1 of 80 fits" in printed) == (True, True)

@@ -11,6 +11,7 @@ from tests.system import cli, eventually
 from ttp_service import audit
 
 
+@pytest.mark.slow
 def test_keys_rotate_under_a_waiting_job(site, book, tmp_path):
     system = site().serve("ttp", "insurer")
     name = system.attributes(book, keep_probability=0.8).name
@@ -62,6 +63,7 @@ def test_an_organisations_own_authority_works(site, book, tmp_path):
         with_built_in_certificate.get("/healthz")
 
 
+@pytest.mark.slow
 def test_a_backup_restores(site, new_database, book, tmp_path):
     system = site(ttp=new_database(), insurer=new_database()).serve("ttp", "insurer")
     name = system.attributes(book, keep_probability=0.8).name

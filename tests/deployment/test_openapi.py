@@ -30,6 +30,7 @@ def test_breaking_changes_are_told_from_additions():
 @pytest.mark.parametrize(
     ("party", "role"), [("insurer", "actuary"), ("ttp", "custodian"), ("ttp", "operator"), ("ttp", "insurer")]
 )
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(system, model, book, tmp_path, party, role):
     connection = system.connection
     token = system.insurer.invitation().token if role == "insurer" else connection[f"{role}_token"]

@@ -83,6 +83,7 @@ def test_a_missing_file_is_named(files):
 
 
 @pytest.mark.parametrize("name", ["beMTPL97", "HealthExpend"])
+@pytest.mark.slow
 def test_the_examples_run(tmp_path, name):
     cli(
         "run",
@@ -98,6 +99,7 @@ def test_the_examples_run(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["car_insurance_claim.csv", "insurance_pt.xlsx"])
+@pytest.mark.slow
 def test_the_messy_files_price_from_their_starter_specs(tmp_path, name):
     file = data_file(f"messy/{name}")
     cli("inspect", file, "--out", tmp_path / "spec.toml")
@@ -164,6 +166,7 @@ def test_plan_without_noise_is_the_poisson_error():
     assert (np.diff([row["best_estimates"][0] for row in [*noisy, exact]]) < 0).all()
 
 
+@pytest.mark.slow
 def test_plan_agrees_with_simulation():
     generator, segment, errors = np.random.default_rng(0), np.arange(20_000) % 2, []
     for seed in range(150):

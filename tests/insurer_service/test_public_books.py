@@ -16,6 +16,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)
+@pytest.mark.slow
 def test_a_public_book_is_priced(system, name, kind):
     file, column, spec = BOOKS[name]
     stored = system.custodian.upload(
@@ -34,6 +35,7 @@ def test_a_public_book_is_priced(system, name, kind):
     assert b"By group" in system.actuary.report(model.id)
 
 
+@pytest.mark.slow
 def test_the_french_book_is_priced(system):
     data_file("freMTPL2freq.csv.gz")
     book = books.french().rename({"group": "sex"})

@@ -16,6 +16,7 @@ def cluster(tmp_path_factory):
         yield found
 
 
+@pytest.mark.slow
 def test_the_service_fits_on_its_cluster(site, system, cluster, book):
     remote = site(ttp=cluster.settings).serve("ttp", "insurer")
     before = cluster.tasks_done()
@@ -25,6 +26,7 @@ def test_the_service_fits_on_its_cluster(site, system, cluster, book):
     assert cluster.tasks_done() > before
 
 
+@pytest.mark.slow
 def test_the_heads_agree_even_when_a_worker_is_killed(cluster):
     book = books.three_groups(0, 120_000)
     prepared, reported, sums = Prepared.of(book.frame, book.spec), privatized(book.true, 0.8, 0), []

@@ -36,6 +36,7 @@ def test_an_exported_network_and_its_loss_are_the_numpy_ones(book, name):
     "options",
     [{"heads": "multi-output"}, {"heads": "multi-task"}, {"heads": "multi-task", "unaware_target": "unaware-price"}],
 )
+@pytest.mark.slow
 def test_neural_heads_learn_the_health_book_from_noisy_reports(options):
     book = books.health(0)
     spec = book.spec | {"transform": {"kind": "identity"}, "fit": options | {"networks": 3}}
@@ -55,6 +56,7 @@ def test_neural_heads_refuse_what_they_cannot_do(system, book):
     "options",
     [{"penalty": "correlation", "structure": "two-step"}, {"penalty": "adversary"}, {"objective": "equalized-odds"}],
 )
+@pytest.mark.slow
 def test_each_penalty_removes_the_dependence_on_the_true_attribute(options):
     book = books.anchored(0, 20_000, slope=1)
     frame = book.frame.with_columns(
@@ -80,5 +82,5 @@ def test_the_parity_price_is_served_beside_the_fair_one(system):
     unaware, _, free, held = figures["parity"]
     assert (free["strength"], held["strength"]) == (0, 10)
     assert held["p_rule"] > 0.9 > unaware["p_rule"]
-    assert held["deviance"] > free["deviance"]
+    assert held["deviance"] > free["deviance"] == pytest.approx(unaware["deviance"], rel=2e-3)
     assert figures["groups"]["premiums"]["parity"]["adverse_impact_ratio"][0]["estimate"] == pytest.approx(1, abs=0.02)

@@ -22,7 +22,8 @@ from ttp_service.statistics.parity_metrics import claim_strata
 _ENCODER, _REST, _TOP = 8, 16, 12
 _BATCH = 4096
 _STEPS = 600
-_WEIGHT_DECAY = 20.0
+# A standard normal prior on each weight. A much firmer one flattens the price on a small book.
+_WEIGHT_DECAY = 1.0
 
 
 class _Pricer(Ensemble):
