@@ -1,5 +1,7 @@
 """Warnings about a design: what is redundant, what has no claims, and what T has lost."""
 
+from functools import reduce
+
 import numpy as np
 
 from insurer_service.transforms.factors import BandFactor
@@ -11,6 +13,7 @@ from shared.modelling.matrix import Matrix
 from shared.records import Floats
 
 _SAMPLE_ROWS = 50_000
+_PIECE_ROWS = 250_000
 _RECOVERABLE = 0.8
 
 
@@ -24,7 +27,8 @@ def _explained(gram: Floats, known: list[int], wanted: list[int]) -> float:
 
 
 def collinear_factors(transform: Transform, design: Design) -> list[str]:
-    gram = Matrix(design).gram(np.ones(design.rows))
+    pieces = (design.take(slice(start, start + _PIECE_ROWS)) for start in range(0, design.rows, _PIECE_ROWS))
+    gram = reduce(np.add, (Matrix(piece).gram(np.ones(piece.rows)) for piece in pieces))
     scale = np.sqrt(np.maximum(np.diag(gram), 1))
     # With a tiny ridge, a column that the earlier ones span leaves a pivot of about that size.
     pivots = np.diag(np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram)))) ** 2

@@ -51,6 +51,8 @@ class Design(Record):
     def take(self, rows: Indices | Flags | slice) -> "Design":
         if isinstance(rows, slice):
             return Design(numbers=self.numbers[:, rows], codes=self.codes[:, rows], sizes=self.sizes)
+        if rows.dtype == np.bool_ and rows.all():
+            return self
         index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows
         return Design(numbers=self.numbers.take(index, 1), codes=self.codes.take(index, 1), sizes=self.sizes)
 
@@ -91,9 +93,14 @@ def side_by_side(designs: list[Design]) -> Design:
 
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
     """The first row of each distinct key, and each row's position among those, in order of appearance."""
-    # Hashing in polars is several times faster than sorting in numpy.
-    leader = pl.DataFrame({"key": keys}).with_row_index().select(pl.col("index").first().over("key"))["index"]
-    leaders = leader.to_numpy().astype(np.intp)
+    ordered = np.sort(keys)
+    changes = ordered[1:] != ordered[:-1]
+    if changes.all():
+        return np.arange(len(keys)), np.arange(len(keys))
+    # Grouping in polars is about as fast, but takes up to twice the memory, from a heap of its own.
+    order, starts = np.argsort(keys), np.flatnonzero(np.append(True, changes))
+    leaders = np.empty(len(keys), np.intp)
+    leaders[order] = np.repeat(np.minimum.reduceat(order, starts), np.diff(starts, append=len(keys)))
     opens = leaders == np.arange(len(keys))
     return np.flatnonzero(opens), (np.cumsum(opens) - 1).take(leaders)
 

@@ -25,22 +25,30 @@ def pseudonymise(ids: pl.Series, linkage_key: bytes) -> Octets:
     return np.frombuffer(b"".join(chunks), np.uint8).reshape(-1, SIZE)
 
 
-def _halves(pseudonyms: Octets) -> pl.DataFrame:
-    return pl.DataFrame(np.ascontiguousarray(pseudonyms).view("<u8"), schema=["high", "low"], orient="row")
+def _halves(pseudonyms: Octets) -> Indices:
+    """(2, rows). One half is nearly always enough to tell people apart, and is quicker."""
+    return np.ascontiguousarray(pseudonyms).view("<u8").T
 
 
 def people(pseudonyms: Octets) -> tuple[Indices, Indices]:
     """Each person's first row, and each row's person. People are numbered as they first appear."""
-    halves = _halves(pseudonyms)
-    first, person = distinct(halves["high"].to_numpy())
-    low = halves["low"].to_numpy()
+    high, low = _halves(pseudonyms)
+    first, person = distinct(high)
     if np.array_equal(low[first][person], low):
         return first, person
-    # 64 bits are nearly always enough to tell people apart, and quicker.
     return distinct(person * len(person) + distinct(low)[1])
+
+
+def _join(wanted: Indices, known: Indices) -> Indices:
+    left, right = (pl.DataFrame({str(n): half for n, half in enumerate(side)}) for side in (wanted, known))
+    found = left.join(right.with_row_index(), left.columns, "left", maintain_order="left")
+    return found["index"].cast(pl.Int64).fill_null(-1).to_numpy()
 
 
 def look_up(wanted: Octets, known: Octets) -> Indices:
     """The row of each wanted pseudonym among distinct known ones, or −1."""
-    found = _halves(wanted).join(_halves(known).with_row_index(), ["high", "low"], "left", maintain_order="left")
-    return found["index"].cast(pl.Int64).fill_null(-1).to_numpy()
+    ours, theirs = _halves(wanted), _halves(known)
+    rows = _join(ours[:1], theirs[:1])
+    if len(rows) != len(wanted):
+        return _join(ours, theirs)
+    return np.where(np.append(theirs[1], np.uint64(0))[rows] == ours[1], rows, -1)

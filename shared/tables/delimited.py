@@ -81,7 +81,10 @@ def _lines(data: bytes, encoding: str) -> Iterator[str]:
                 if len(line) == _LONGEST_LINE:
                     raise TooLargeError(f"The file has a line of more than {_LONGEST_LINE:,} characters.")
                 if "\0" in line:
-                    raise InputError("The file is not a table. Send CSV, TSV, gzip, Parquet or xlsx.")
+                    raise InputError(
+                        "The file is not a table, or is damaged: it holds a NUL character. "
+                        "Send CSV, TSV, gzip, Parquet or xlsx."
+                    )
                 yield line.lstrip("\ufeff")
         except UnicodeError:
             raise InputError(f"The file is not valid {encoding} text. Set input.encoding.") from None

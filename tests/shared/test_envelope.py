@@ -85,3 +85,6 @@ def test_people_whose_pseudonyms_start_alike_stay_apart():
     pseudonyms = np.zeros((3, 16), np.uint8)
     pseudonyms[1, 15] = 1
     assert people(pseudonyms)[1].tolist() == [0, 1, 0]
+    assert look_up(pseudonyms, pseudonyms[:1]).tolist() == [0, -1, 0]
+    assert look_up(pseudonyms, pseudonyms[1:]).tolist() == [1, 0, 1]
+    assert look_up(pseudonyms, pseudonyms[:0]).tolist() == [-1, -1, -1]

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from shared.errors import InputError
-from shared.modelling.design import Design, distinct_rows
+from shared.modelling.design import Design, distinct, distinct_rows
 from shared.modelling.families import Family
 from shared.modelling.leverage import leverages
 from shared.modelling.matrix import Matrix
@@ -88,3 +88,11 @@ def test_uniform_balance_refuses_negative_prices():
     prices, claims = np.array([[0.01, 2.0], [0.01, 2.0]]), np.array([0.0, 1.0])
     with pytest.raises(InputError, match="1 policies a negative price"):
         choose_mixing(Pricing(balance="uniform"), ["a", "b"], np.array([0.5, 0.5]), prices, claims, np.ones(2))
+
+
+@pytest.mark.parametrize(("rows", "values"), [(0, 1), (1, 1), (500, 1), (500, 40), (500, 2**60)])
+def test_distinct_keys_are_numbered_as_they_first_appear(rows, values):
+    keys = np.random.default_rng(0).integers(0, values, rows).tolist()
+    seen = list(dict.fromkeys(keys))
+    first, position = distinct(np.array(keys, np.uint64))
+    assert (first.tolist(), position.tolist()) == (list(map(keys.index, seen)), list(map(seen.index, keys)))

@@ -98,9 +98,10 @@ def posterior_mean_covariance(sample: Sample, channel: Channel, classifier: Clas
     mean = np.einsum("kn,kn->n", posterior, heads)
     spread = np.sqrt(family.variance(mean))
     direction = posterior * family.slope(heads) / (spread * fit.dispersion)
-    meat = _meat(sample, direction * flatten_extremes((sample.y - sample.v * mean) / spread))
     # How the mean moves with the classifier's scores: dm/d(logit d) = r_d (μ_d − m).
     moves = contrasts(sample.levels) @ (posterior * (heads - mean))
+    del heads, posterior  # Otherwise the fit's memory peaks here.
+    meat = _meat(sample, direction * flatten_extremes((sample.y - sample.v * mean) / spread))
     cross = _cross(sample, classifier.design, direction * (sample.v / spread), moves)
     coupling = cross[:, :width].reshape(len(meat), -1)
     # The classifier counts rows, but a person's rows repeat one report.

@@ -68,7 +68,7 @@ def run_fit(
     book = join(request, attributes)
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
-    premiums = request.premiums[:, ~request.held_out]
+    premiums = request.premiums[:, ~request.held_out] if held_out else request.premiums
     clearance = guards.check_fit(sample, attributes.channel, settings)
     for premium in premiums:
         guards.check_spread(sample, premium, "premiums", settings)
@@ -93,7 +93,7 @@ def run_fit(
         parity, parity_metrics = fit_parity_curve(request, fit, held_out or sample, unaware)
         columns.append(parity.prices(sample.design))
     prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
-    groups = group_means(sample, channel, np.vstack(columns), secret)
+    groups = group_means(sample, channel, columns, secret)
     effect_errors = None
     if errors is not None:
         # Drawn afresh: paired with the released draws, these would solve for the classifier.

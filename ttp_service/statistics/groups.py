@@ -15,10 +15,11 @@ def coarsen(values: Floats, errors: Floats) -> Floats:
     return np.asarray(np.round(values / step) * step)
 
 
-def group_means(sample: Sample, channel: Channel, prices: Floats, generator: np.random.Generator) -> GroupMeans:
-    """Exposure-weighted, over the matched rows. `prices` is (columns, rows)."""
+def group_means(sample: Sample, channel: Channel, prices: list[Floats], generator: np.random.Generator) -> GroupMeans:
+    """Exposure-weighted, over the matched rows. Each of `prices` is (columns, rows)."""
     weights = channel.weights(sample.reported)
-    amounts = np.vstack([sample.y, prices * sample.v])
+    amounts = np.vstack([sample.y, *prices], dtype=float)
+    amounts[1:] *= sample.v
     exposure, total = weights @ sample.v, sample.v @ sample.matched
     shares = exposure / total
     safe = np.where(exposure > 0, exposure, total)
