@@ -1,19 +1,17 @@
 """Warnings about a design: what is redundant, what has no claims, and what T has lost."""
 
-from functools import reduce
-
 import numpy as np
 
 from insurer_service.transforms.factors import BandFactor
 from insurer_service.transforms.transform import Transform, Values
 from shared.errors import listing, quoted
+from shared.modelling.blocks import on_threads, split
 from shared.modelling.design import Design
 from shared.modelling.families import Family
 from shared.modelling.matrix import Matrix
 from shared.records import Floats
 
 _SAMPLE_ROWS = 50_000
-_PIECE_ROWS = 250_000
 _RECOVERABLE = 0.8
 
 
@@ -27,8 +25,7 @@ def _explained(gram: Floats, known: list[int], wanted: list[int]) -> float:
 
 
 def collinear_factors(transform: Transform, design: Design) -> list[str]:
-    pieces = (design.take(slice(start, start + _PIECE_ROWS)) for start in range(0, design.rows, _PIECE_ROWS))
-    gram = reduce(np.add, (Matrix(piece).gram(np.ones(piece.rows)) for piece in pieces))
+    (gram,) = on_threads(split(design, np.ones(design.rows)))(lambda block: (block.matrix.gram(*block.data),))
     scale = np.sqrt(np.maximum(np.diag(gram), 1))
     # With a tiny ridge, a column that the earlier ones span leaves a pivot of about that size.
     pivots = np.diag(np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram)))) ** 2

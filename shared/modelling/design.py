@@ -51,10 +51,9 @@ class Design(Record):
     def take(self, rows: Indices | Flags | slice) -> "Design":
         if isinstance(rows, slice):
             return Design(numbers=self.numbers[:, rows], codes=self.codes[:, rows], sizes=self.sizes)
-        if rows.dtype == np.bool_ and rows.all():
-            return self
-        index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows
-        return Design(numbers=self.numbers.take(index, 1), codes=self.codes.take(index, 1), sizes=self.sizes)
+        if rows.dtype == np.bool_:
+            return self if rows.all() else self.take(np.flatnonzero(rows))
+        return Design(numbers=self.numbers.take(rows, 1), codes=self.codes.take(rows, 1), sizes=self.sizes)
 
     def scores(self, coefficients: Floats) -> Floats:
         """(m, width) to (m, rows). The terms are added in one order, so a row's score ignores its batch."""
