@@ -14,8 +14,8 @@ from benchmarks.books import Simulated
 from benchmarks.harness import Prepared, kl, own_group, privatized, show
 from shared.errors import RefusedFitError
 from shared.records import Floats, Indices
-from ttp_service.estimators.channel import Channel
-from ttp_service.fits.checks import cross_check
+from ttp_service.exact.checks import cross_check
+from ttp_service.numerics.channel import Channel
 
 DRAWS = 10
 Method = Callable[[Prepared, Indices, float], tuple[Floats, Floats]]

@@ -18,8 +18,8 @@ from insurer_service.models.store import Evidence, Plan
 from shared.errors import RefusedFitError
 from shared.modelling.pricing import Mixing
 from ttp_service.custody.attributes import Attribute, AttributeSet
-from ttp_service.estimators.channel import MISSING, Channel
-from ttp_service.fits.fitting import run_fit
+from ttp_service.exact.fitting import run_fit
+from ttp_service.numerics.channel import MISSING, Channel
 from ttp_service.settings import TtpSettings
 
 BOOKS = 200

@@ -24,9 +24,9 @@ from shared.records import Floats, Indices
 from shared.security.pseudonyms import people
 from shared.tables.reader import read_table
 from shared.tables.table import Table
-from ttp_service.estimators.channel import MISSING, Channel
-from ttp_service.estimators.sample import Sample
-from ttp_service.fits.estimation import Estimation
+from ttp_service.exact.estimation import Estimation
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import MISSING, Channel
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

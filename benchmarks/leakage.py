@@ -5,8 +5,8 @@ import polars as pl
 
 from benchmarks.harness import Prepared, privatized, show
 from shared.errors import RefusedFitError
-from ttp_service.estimators.channel import Channel
-from ttp_service.fits.guards import check_fit
+from ttp_service.exact.guards import check_fit
+from ttp_service.numerics.channel import Channel
 from ttp_service.settings import TtpSettings
 
 TRIALS, _ROWS = 200, 10_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import books
 from benchmarks.harness import Prepared, privatized, show
-from ttp_service.estimators.noise_rate import anchor_estimate, likelihood_estimate
+from ttp_service.exact.estimators.noise_rate import anchor_estimate, likelihood_estimate
 
 DRAWS = 10
 

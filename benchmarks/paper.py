@@ -12,7 +12,7 @@ import polars as pl
 
 from benchmarks.harness import Prepared, codes_of, own_group, privatized, public_book, show
 from shared.errors import RefusedFitError
-from ttp_service.estimators.noise_rate import anchor_estimate, likelihood_estimate
+from ttp_service.exact.estimators.noise_rate import anchor_estimate, likelihood_estimate
 
 SEEDS, KEEPS = 5, (0.8, 0.7, 0.6)
 _TRANSFORMS = {"X": {"kind": "identity"}, "X̃": {"kind": "network", "send_factors": False}}

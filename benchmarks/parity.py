@@ -9,8 +9,8 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks.harness import Prepared, codes_of, privatized, public_book, show
 from shared.options import ParityOptions
-from ttp_service.estimators.parity import fit_parity
-from ttp_service.statistics.parity_metrics import measure_parity
+from ttp_service.exact.estimators.parity import fit_parity
+from ttp_service.exact.statistics.parity_metrics import measure_parity
 
 SPLITS, STRENGTHS = 5, [0, 0.3, 2, 10]
 _ENCODERS = {"car": ["Type", "Category", "Group1", "Value"], "geography": ["Density", "Group2"]}

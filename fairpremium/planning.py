@@ -11,7 +11,7 @@ import numpy as np
 
 from shared.errors import InputError
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
+from ttp_service.numerics.channel import Channel
 
 
 @dataclass(frozen=True)

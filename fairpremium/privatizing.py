@@ -11,7 +11,7 @@ from shared.tables.labels import read_ids
 from shared.tables.table import Table
 from ttp_service.custody.attributes import privatize
 from ttp_service.custody.spec import Sensitive
-from ttp_service.estimators.channel import MISSING, Channel
+from ttp_service.numerics.channel import MISSING, Channel
 
 
 def privatize_table(

@@ -14,8 +14,8 @@ from shared.serving.worker import settings_from_parent, work
 from shared.storage.jobs import Job
 from ttp_service.custody import store as custody
 from ttp_service.custody.attributes import AttributeSet
+from ttp_service.exact.fitting import run_fit
 from ttp_service.fits import store
-from ttp_service.fits.fitting import run_fit
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
 

@@ -11,7 +11,7 @@ from shared.modelling.training import Ensemble, ScaledLoss, one_hot, tensor
 from shared.options import ParityOptions
 from tests.references import REFERENCES
 from tests.system import SPEC, csv, small_book
-from ttp_service.estimators.parity import fit_parity
+from ttp_service.exact.estimators.parity import fit_parity
 
 
 @pytest.mark.parametrize("name", REFERENCES)

@@ -16,7 +16,7 @@ from shared.tables.numbers import require_readable, try_numbers
 from shared.tables.table import Table
 from shared.tables.text import MISSING_MARKS, level_key
 from ttp_service.custody.spec import Sensitive
-from ttp_service.estimators.channel import MISSING, Channel
+from ttp_service.numerics.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
 ERASED = -2

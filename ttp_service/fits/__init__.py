@@ -1,1 +1,1 @@
-"""Fit jobs: sealed routes, guards, budget and the worker's steps."""
+"""Fit jobs: sealed routes, their store, and the cluster."""

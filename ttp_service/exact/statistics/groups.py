@@ -4,9 +4,9 @@ import numpy as np
 
 from shared.messages import GroupMeans
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
-from ttp_service.estimators.uncertainty import draw_errors, flatten_extremes
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.estimators.uncertainty import draw_errors, flatten_extremes
+from ttp_service.numerics.channel import Channel
 
 
 def coarsen(values: Floats, errors: Floats) -> Floats:

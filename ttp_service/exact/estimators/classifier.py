@@ -11,8 +11,8 @@ from shared.modelling.design import Design
 from shared.modelling.mixture import MANY_LEVELS
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
 from shared.records import Floats, Indices
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 _BANDS = 12
 _MOST_BANDED = 12

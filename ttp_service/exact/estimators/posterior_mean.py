@@ -4,8 +4,8 @@ from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.mixture import Cells, fit_mixture
 from shared.modelling.scoring import Optimum
 from shared.records import Flags, Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 
 def fit_posterior_mean(

@@ -15,8 +15,8 @@ from shared.modelling.families import LOGIT_BOUND, Family
 from shared.modelling.leverage import gram_term
 from shared.modelling.scoring import solve
 from shared.records import Floats, Indices
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 _MAX_STEPS = 60
 REMEDIES = (

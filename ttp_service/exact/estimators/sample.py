@@ -9,7 +9,7 @@ from shared.modelling.design import Design, distinct_rows
 from shared.modelling.families import Family
 from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
 from shared.records import Flags, Floats, Indices
-from ttp_service.estimators.channel import MISSING
+from ttp_service.numerics.channel import MISSING
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,17 @@ from shared.modelling.pricing import Mixing
 from shared.records import Floats
 from shared.security.pseudonyms import people
 from ttp_service.custody.attributes import AttributeSet
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.noise_rate import estimate_noise
-from ttp_service.estimators.sample import Sample
-from ttp_service.estimators.shares import share_covariance
-from ttp_service.estimators.uncertainty import draw_errors
-from ttp_service.fits import checks, guards
-from ttp_service.fits.estimation import Estimation
-from ttp_service.fits.parity_curve import fit_parity_curve
+from ttp_service.exact import checks, guards
+from ttp_service.exact.estimation import Estimation
+from ttp_service.exact.estimators.noise_rate import estimate_noise
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.estimators.shares import share_covariance
+from ttp_service.exact.estimators.uncertainty import draw_errors
+from ttp_service.exact.parity_curve import fit_parity_curve
+from ttp_service.exact.statistics.groups import group_means
+from ttp_service.exact.statistics.proxies import find_overlap, proxy_effect_errors, proxy_strengths
+from ttp_service.numerics.channel import Channel
 from ttp_service.settings import TtpSettings
-from ttp_service.statistics.groups import group_means
-from ttp_service.statistics.proxies import find_overlap, proxy_effect_errors, proxy_strengths
 
 
 def join(request: FitRequest, attributes: AttributeSet) -> Sample:

@@ -15,9 +15,9 @@ from shared.modelling.heads import Heads
 from shared.modelling.training import Ensemble, ScaledLoss, batches, one_hot, tensor
 from shared.options import ParityOptions
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
-from ttp_service.statistics.parity_metrics import claim_strata
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.statistics.parity_metrics import claim_strata
+from ttp_service.numerics.channel import Channel
 
 _ENCODER, _REST, _TOP = 8, 16, 12
 _BATCH = 4096

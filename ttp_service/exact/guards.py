@@ -13,10 +13,10 @@ from shared.errors import RefusedFitError
 from shared.modelling.design import distinct, largest
 from shared.modelling.leverage import leverages
 from shared.records import Flags, Floats, Indices
-from ttp_service.estimators.channel import MISSING, Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.statistics.proxies import copies_of_attribute
+from ttp_service.numerics.channel import MISSING, Channel
 from ttp_service.settings import TtpSettings
-from ttp_service.statistics.proxies import copies_of_attribute
 
 _FEW = 5
 # One person's share of a level's squared residuals, above which the heads may not differ there.

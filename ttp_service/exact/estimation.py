@@ -10,13 +10,13 @@ from shared.modelling.heads import Heads
 from shared.modelling.scoring import Optimum
 from shared.options import FitOptions
 from shared.records import Flags, Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.classifier import Classifier, fit_classifier
-from ttp_service.estimators.corrected_risk import CorrectedFit, fit_corrected_risk
-from ttp_service.estimators.posterior_mean import fit_posterior_mean
-from ttp_service.estimators.sample import Sample
-from ttp_service.estimators.shares import estimate_shares
-from ttp_service.estimators.uncertainty import corrected_risk_covariance, draw_errors, posterior_mean_covariance
+from ttp_service.exact.estimators.classifier import Classifier, fit_classifier
+from ttp_service.exact.estimators.corrected_risk import CorrectedFit, fit_corrected_risk
+from ttp_service.exact.estimators.posterior_mean import fit_posterior_mean
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.estimators.shares import estimate_shares
+from ttp_service.exact.estimators.uncertainty import corrected_risk_covariance, draw_errors, posterior_mean_covariance
+from ttp_service.numerics.channel import Channel
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Estimation:
     def heads(self) -> Heads:
         if self.options.heads == "linear":
             return Heads.linear(self.sample.family.link, self._linear.coefficients)
-        from ttp_service.estimators.neural_heads import fit_neural_heads
+        from ttp_service.exact.estimators.neural_heads import fit_neural_heads
 
         unaware = self.sample.y / self.sample.v if self.unaware is None else self.unaware
         return fit_neural_heads(

@@ -13,8 +13,8 @@ from shared.modelling.heads import Heads
 from shared.modelling.training import Ensemble, Folds, ScaledLoss, one_hot, tensor, train
 from shared.options import FitOptions
 from shared.records import Floats, Indices
-from ttp_service.estimators.channel import MISSING, Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import MISSING, Channel
 
 
 def fit_neural_heads(

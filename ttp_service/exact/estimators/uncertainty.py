@@ -12,10 +12,10 @@ from shared.modelling.blocks import Block, Terms, on_threads, split
 from shared.modelling.design import Design, largest
 from shared.modelling.scoring import Optimum, invert
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.classifier import Classifier, contrasts
-from ttp_service.estimators.corrected_risk import CorrectedFit
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.classifier import Classifier, contrasts
+from ttp_service.exact.estimators.corrected_risk import CorrectedFit
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 DRAWS = 500
 _EXTREMES = 10

@@ -3,8 +3,8 @@
 import numpy as np
 
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 
 def project_onto_simplex(point: Floats) -> Floats:

@@ -7,17 +7,17 @@ import numpy as np
 from shared.messages import FitRequest, ParityMetrics
 from shared.modelling.heads import Heads
 from shared.records import Floats
-from ttp_service.estimators.sample import Sample
-from ttp_service.fits.checks import rounded
-from ttp_service.fits.estimation import Estimation
-from ttp_service.statistics.parity_metrics import measure_parity
+from ttp_service.exact.checks import rounded
+from ttp_service.exact.estimation import Estimation
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.statistics.parity_metrics import measure_parity
 
 
 def fit_parity_curve(
     request: FitRequest, fit: Estimation, judged: Sample, unaware: Floats
 ) -> tuple[Heads, list[ParityMetrics]]:
     """Measures on `judged`, with its `unaware` prices. Only the requested λ's network is released."""
-    from ttp_service.estimators.parity import fit_parity
+    from ttp_service.exact.estimators.parity import fit_parity
 
     options = request.parity
     assert options is not None

@@ -9,10 +9,10 @@ from shared.messages import CrossCheck, Noise
 from shared.modelling.heads import Heads
 from shared.options import FitOptions
 from shared.records import Floats
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.noise_rate import NoiseEstimate
-from ttp_service.estimators.sample import Sample
-from ttp_service.fits.estimation import Estimation
+from ttp_service.exact.estimation import Estimation
+from ttp_service.exact.estimators.noise_rate import NoiseEstimate
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 _COMPARED_ROWS = 1000
 # The cross-check is a diagnostic, and its matrices grow with the square of this.

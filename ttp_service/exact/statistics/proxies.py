@@ -5,9 +5,9 @@ from scipy.special import chdtri
 
 from shared.messages import Overlap
 from shared.records import Floats, Indices
-from ttp_service.estimators.channel import Channel
-from ttp_service.estimators.classifier import quantile_bands
-from ttp_service.estimators.sample import Sample
+from ttp_service.exact.estimators.classifier import quantile_bands
+from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.channel import Channel
 
 _ONE_GROUP_ONLY = 0.95
 _CHANCE = 0.001

@@ -1,0 +1,1 @@
+"""Estimators, guards and statistics that read S row by row."""

@@ -1,0 +1,1 @@
+"""Arithmetic that every estimator uses. It holds no attribute."""
