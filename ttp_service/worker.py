@@ -1,85 +1,12 @@
 """The TTP's worker process: one job is one fit."""
 
-import hashlib
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
-import numpy as np
-
-from shared.errors import InputError, ProblemError, RefusedFitError, TooLargeError, UnavailableError
-from shared.messages import Delivery, FitRequest, FitState, in_parts
-from shared.modelling.blocks import Backend, on_threads
-from shared.serving.logs import log
 from shared.serving.worker import settings_from_parent, work
-from shared.storage.jobs import Job
-from ttp_service.custody import store as custody
-from ttp_service.custody.attributes import AttributeSet
-from ttp_service.exact.fitting import run_fit
 from ttp_service.fits import store
+from ttp_service.fits.job import give_up, step
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
-
-
-def _load(ttp: Ttp, key: str) -> tuple[FitRequest, AttributeSet]:
-    with ttp.database.read() as connection:
-        row = store.get_row(connection, key)
-        content = b"".join(ttp.blobs.get(connection, f"fits/{key}/request/{part}") for part in range(row["parts"]))
-        attributes = custody.load(ttp, connection, row["attribute_set"])
-    if hashlib.sha256(content).hexdigest() != row["sha256"]:
-        raise InputError("The parts do not match the fit's manifest.")
-    request = FitRequest.unpack(content)
-    if request.design.rows > ttp.settings.max_rows:
-        raise TooLargeError(f"The fit has more than {ttp.settings.max_rows:,} rows, the TTP's limit.")
-    return request, attributes
-
-
-def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
-    if settings.dask_scheduler is None:
-        return nullcontext(on_threads)
-    from ttp_service.fits.cluster import on_cluster
-
-    return on_cluster(settings)
-
-
-def _deliver(ttp: Ttp, job: Job, request: FitRequest, delivery: Delivery) -> None:
-    parts, design, result = in_parts(delivery.pack()), request.design, delivery.result
-    tariff = store.Tariff(heads=result.heads, shares=result.shares, numbers=len(design.numbers), sizes=design.sizes)
-    with job.finished() as connection:
-        for number, part in enumerate(parts):
-            ttp.blobs.put(connection, f"fits/{job.id}/delivery/{number}", part)
-        ttp.blobs.put(connection, f"fits/{job.id}/tariff", tariff.pack())
-        store.conclude(ttp, connection, job.id, FitState(status="ready", result_parts=len(parts)))
-
-
-def _fail(ttp: Ttp, job: Job, outcome: FitState) -> None:
-    with job.finished() as connection:
-        store.conclude(ttp, connection, job.id, outcome)
-    log("fit failed", job=job.id, refused=outcome.refused)
-
-
-def give_up(ttp: Ttp, job: Job, reason: str) -> None:
-    _fail(ttp, job, FitState(status="failed", error=reason, refused=False))
-
-
-def step(ttp: Ttp, job: Job) -> None:
-    with job.working() as connection:
-        store.set_status(connection, job.id, "running")
-    log("fit started", job=job.id, crashes=job.crashes)
-    seed = ttp.settings.study_seed
-    secret = np.random.default_rng(int.from_bytes(ttp.secret(f"draws/{job.id}")) if seed is None else seed)
-    try:
-        request, attributes = _load(ttp, job.id)
-        with _backend(ttp.settings) as backend:
-            delivery = run_fit(request, attributes, ttp.settings, secret, backend)
-    except UnavailableError as error:
-        give_up(ttp, job, str(error))
-    except ProblemError as error:
-        columns = error.columns if isinstance(error, RefusedFitError) else []
-        _fail(ttp, job, FitState(status="failed", error=str(error), error_columns=columns))
-    else:
-        _deliver(ttp, job, request, delivery)
-        log("fit ready", job=job.id, seconds=delivery.result.fit_seconds)
-
 
 if __name__ == "__main__":
     party = Ttp(TtpSettings.model_validate_json(settings_from_parent()))

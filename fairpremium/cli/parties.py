@@ -110,7 +110,7 @@ def budget(
     insurer: str, attribute_set: str, fits: Annotated[int, typer.Argument(min=0, max=1_000_000)], directory: Directory
 ) -> None:
     """Set the total number of fits that one attribute set allows."""
-    from ttp_service.custody.store import set_budget
+    from ttp_service.custody.catalogue import set_budget
 
     row = set_budget(_opened_ttp(directory), "command line", insurer, attribute_set, fits)
     print(f"{row['fits_spent']} of {fits} fits are spent")

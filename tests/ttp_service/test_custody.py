@@ -8,13 +8,13 @@ from benchmarks.harness import as_parquet
 from fairpremium import ServiceError
 from shared.security.pseudonyms import pseudonymise
 from tests.system import small_book, warned
-from ttp_service.custody import store
+from ttp_service.custody import catalogue, store
 
 
 def stored(system, name, book):
     """What the TTP holds for each of the book's rows."""
     with system.ttp.database.read() as connection:
-        found = store.load(system.ttp, connection, store.get_row(connection, "insurer", name)["id"])
+        found = store.load(system.ttp, connection, catalogue.get_row(connection, "insurer", name)["id"])
     return found.reports_of(pseudonymise(book["id"], system.insurer.invitation().linkage_key))
 
 

@@ -13,9 +13,9 @@ from tests.references import REFERENCES
 from tests.system import SPEC, csv, small_book
 from ttp_service.exact.checks import cross_check
 from ttp_service.exact.estimators.noise_rate import anchor_estimate, estimate_noise, likelihood_estimate
-from ttp_service.exact.estimators.shares import project_onto_simplex
 from ttp_service.exact.statistics.parity_metrics import measure_parity
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.softmax import project_onto_simplex
 
 
 def prepared(book):

@@ -12,7 +12,7 @@ from shared.serving.app import Calling, PathName
 from shared.serving.bodies import read_upload, upload_schema
 from shared.tables.reader import read_table
 from ttp_service import audit
-from ttp_service.custody import store
+from ttp_service.custody import catalogue, store
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.dependencies import Service
 from ttp_service.party import Ttp
@@ -52,7 +52,7 @@ class Budget(Options):
 
 
 def _info(ttp: Ttp, row: sa.RowMapping) -> AttributeSetInfo:
-    return AttributeSetInfo.model_validate({**row, "fit_budget": store.budget_of(ttp, row)})
+    return AttributeSetInfo.model_validate({**row, "fit_budget": catalogue.budget_of(ttp, row)})
 
 
 @router.put(
@@ -85,7 +85,7 @@ def list_attribute_sets(ttp: Service, caller: Calling) -> list[AttributeSetInfo]
 @router.get("/attribute-sets/{name}")
 def get_attribute_set(name: PathName, ttp: Service, caller: Calling) -> AttributeSetInfo:
     with ttp.database.read() as connection:
-        return _info(ttp, store.get_row(connection, caller.insurer, name))
+        return _info(ttp, catalogue.get_row(connection, caller.insurer, name))
 
 
 @router.post("/attribute-sets/{name}/erasures")
@@ -103,7 +103,7 @@ def delete_attribute_set(name: PathName, ttp: Service, caller: Calling) -> None:
 @router.put("/budgets/{insurer}/{name}")
 def put_budget(insurer: PathName, name: PathName, budget: Budget, ttp: Service, caller: Calling) -> AttributeSetInfo:
     """Sets the total number of fits that one attribute set allows."""
-    return _info(ttp, store.set_budget(ttp, caller.token_id, insurer, name, budget.fits))
+    return _info(ttp, catalogue.set_budget(ttp, caller.token_id, insurer, name, budget.fits))
 
 
 @router.get("/audit")

@@ -1,4 +1,4 @@
-"""Attribute sets in the database. Every look-up is within one insurer."""
+"""The stored values of attribute sets."""
 
 import uuid
 
@@ -6,36 +6,18 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from shared.errors import NotFoundError, quoted
+from shared.errors import NotFoundError
 from shared.security.pseudonyms import pseudonymise
 from shared.storage.tokens import Caller
 from shared.tables.labels import canonical_ids, read_ids
 from shared.tables.table import Table
 from ttp_service import audit
 from ttp_service.custody.attributes import AttributeSet, add_people
+from ttp_service.custody.catalogue import find_row, get_row, lock_name
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets
-
-
-def lock_name(insurer: str | None, name: str) -> str:
-    return f"sets/{insurer}/{name}"
-
-
-def _find(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping | None:
-    query = attribute_sets.select().where(attribute_sets.c.insurer == insurer, attribute_sets.c.name == name)
-    return connection.execute(query).mappings().first()
-
-
-def get_row(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping:
-    if (row := _find(connection, insurer, name)) is None:
-        raise NotFoundError(f"The TTP has no attribute set {quoted(name)} for this insurer.")
-    return row
-
-
-def budget_of(ttp: Ttp, row: sa.RowMapping) -> int:
-    return ttp.settings.fit_budget if row["fit_budget"] is None else int(row["fit_budget"])
 
 
 def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
@@ -62,7 +44,7 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
     # Its own stream, or a book simulated from the same seed would be correlated with its noise.
     study = None if seed is None else np.random.default_rng([seed, int.from_bytes(b"noise")])
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
-        row = _find(connection, caller.insurer, name)
+        row = find_row(connection, caller.insurer, name)
         stored = load(ttp, connection, row["id"]) if row else None
         content, warnings = add_people(stored, table, spec.columns, pseudonyms, study)
         set_id = row["id"] if row else uuid.uuid4().hex
@@ -96,11 +78,3 @@ def delete(ttp: Ttp, caller: Caller, name: str) -> None:
         ttp.blobs.delete(connection, f"sets/{set_id}")
         connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
         audit.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
-
-
-def set_budget(ttp: Ttp, actor: str, insurer: str, name: str, fits: int) -> sa.RowMapping:
-    with ttp.database.write(lock_name(insurer, name)) as connection:
-        set_id = get_row(connection, insurer, name)["id"]
-        connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(fit_budget=fits))
-        audit.record(ttp, connection, actor, "budget set", insurer=insurer, set=name, fits=fits)
-        return get_row(connection, insurer, name)

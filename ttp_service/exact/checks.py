@@ -13,14 +13,11 @@ from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.noise_rate import NoiseEstimate
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.released import rounded
 
 _COMPARED_ROWS = 1000
 # The cross-check is a diagnostic, and its matrices grow with the square of this.
 _LARGEST_CROSS_CHECK = 1500
-
-
-def rounded(value: float, digits: int = 3) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 def describe_noise(fit: Estimation, estimate: NoiseEstimate | None) -> Noise:

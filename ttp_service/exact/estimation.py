@@ -15,8 +15,9 @@ from ttp_service.exact.estimators.corrected_risk import CorrectedFit, fit_correc
 from ttp_service.exact.estimators.posterior_mean import fit_posterior_mean
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.shares import estimate_shares
-from ttp_service.exact.estimators.uncertainty import corrected_risk_covariance, draw_errors, posterior_mean_covariance
+from ttp_service.exact.estimators.uncertainty import corrected_risk_covariance, posterior_mean_covariance
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.released import draw_errors
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.noise_rate import estimate_noise
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.shares import share_covariance
-from ttp_service.exact.estimators.uncertainty import draw_errors
 from ttp_service.exact.parity_curve import fit_parity_curve
 from ttp_service.exact.statistics.groups import group_means
 from ttp_service.exact.statistics.proxies import find_overlap, proxy_effect_errors, proxy_strengths
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.released import draw_errors
 from ttp_service.settings import TtpSettings
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from shared.messages import FitRequest, ParityMetrics
 from shared.modelling.heads import Heads
 from shared.records import Floats
-from ttp_service.exact.checks import rounded
 from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.parity_metrics import measure_parity
+from ttp_service.numerics.released import rounded
 
 
 def fit_parity_curve(

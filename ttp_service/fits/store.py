@@ -13,7 +13,7 @@ from shared.storage import jobs
 from shared.storage.schema import blobs
 from shared.storage.tokens import Caller
 from ttp_service import audit
-from ttp_service.custody import store as custody
+from ttp_service.custody import catalogue
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets, fits
 
@@ -67,8 +67,8 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
             if (earlier.sha256, earlier.parts) != (manifest.sha256, manifest.parts):
                 raise ConflictError("This fit id was already used for other data.")
             return
-        row = custody.get_row(connection, caller.insurer, manifest.attribute_set)
-        budget = custody.budget_of(ttp, row)
+        row = catalogue.get_row(connection, caller.insurer, manifest.attribute_set)
+        budget = catalogue.budget_of(ttp, row)
         spend = attribute_sets.update().where(attribute_sets.c.id == row["id"], attribute_sets.c.fits_spent < budget)
         allowed = connection.execute(spend.values(fits_spent=attribute_sets.c.fits_spent + 1)).rowcount
         if allowed:

@@ -4,29 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import helmert
 
 from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.modelling.design import Design
 from shared.modelling.mixture import MANY_LEVELS
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
-from shared.records import Floats, Indices
+from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.bands import with_bands
 from ttp_service.numerics.channel import Channel
-
-_BANDS = 12
-_MOST_BANDED = 12
-
-
-def contrasts(levels: int) -> Floats:
-    """(levels − 1, levels), orthonormal, so that the ridge favours no level."""
-    return np.asarray(helmert(levels))
-
-
-def softmax(scores: Floats) -> Floats:
-    logits = contrasts(len(scores) + 1).T @ scores
-    odds = np.exp(np.maximum(logits - logits.max(axis=0), -40))
-    return np.asarray(odds / odds.sum(axis=0))
+from ttp_service.numerics.softmax import contrasts, softmax
 
 
 def _terms(block: Block, noise: Floats, coefficients: Floats, curvature: bool) -> Terms:
@@ -45,21 +32,6 @@ def fit_softmax(summation: Summation, channel: Channel, start: Floats, ridges: S
     return minimise(lambda *where: Evaluation(*summation(_terms, channel.matrix, *where)), start, ridges)
 
 
-def quantile_bands(values: Floats, bands: int) -> Indices:
-    spread = values[:: max(1, len(values) // 20_000)]
-    edges = np.unique(np.quantile(spread, np.arange(1, bands) / bands, method="lower"))
-    return np.searchsorted(edges, values, side="left")
-
-
-def _with_bands(design: Design) -> Design:
-    """Adds bands of each number, so that P(D given X̃) need not be linear in it."""
-    if not 0 < len(design.numbers) <= _MOST_BANDED:
-        return design
-    bands = np.array([quantile_bands(values, _BANDS) for values in design.numbers], np.int16)
-    sizes = design.sizes + [_BANDS] * len(bands)
-    return Design(numbers=design.numbers, codes=np.vstack([design.codes, bands]), sizes=sizes)
-
-
 @dataclass(frozen=True)
 class Classifier:
     # The sample's cells, with more factors after the sample's own.
@@ -69,7 +41,7 @@ class Classifier:
 
 
 def fit_classifier(sample: Sample, channel: Channel, backend: Backend = on_threads) -> Classifier:
-    design = _with_bands(sample.cells)
+    design = with_bands(sample.cells)
     each = np.eye(sample.levels - 1)
     ridges = [Ridge(each, np.arange(1), 0.1), Ridge(each, design.number_columns, 0.5)]
     for factor, columns in enumerate(design.level_columns):

@@ -13,9 +13,10 @@ from shared.modelling.blocks import on_threads, split
 from shared.modelling.scoring import Optimum, Ridge
 from shared.options import FitOptions
 from shared.records import Floats
-from ttp_service.exact.estimators.classifier import fit_softmax, softmax
+from ttp_service.exact.estimators.classifier import fit_softmax
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.softmax import softmax
 
 # Half the 95% point of χ² with one degree of freedom.
 _CUTOFF = 1.92

@@ -5,12 +5,7 @@ import numpy as np
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
-
-
-def project_onto_simplex(point: Floats) -> Floats:
-    ordered = np.sort(point)[::-1]
-    excess = (np.cumsum(ordered) - 1) / np.arange(1, len(point) + 1)
-    return np.asarray(np.maximum(point - excess[ordered > excess][-1], 0))
+from ttp_service.numerics.softmax import project_onto_simplex
 
 
 def memberships(sample: Sample, channel: Channel, prior: Floats | None) -> Floats:

@@ -12,12 +12,13 @@ from shared.modelling.blocks import Block, Terms, on_threads, split
 from shared.modelling.design import Design, largest
 from shared.modelling.scoring import Optimum, invert
 from shared.records import Floats
-from ttp_service.exact.estimators.classifier import Classifier, contrasts
+from ttp_service.exact.estimators.classifier import Classifier
 from ttp_service.exact.estimators.corrected_risk import CorrectedFit
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.softmax import contrasts
+from ttp_service.numerics.sparse import sparse_rows
 
-DRAWS = 500
 _EXTREMES = 10
 
 
@@ -33,18 +34,6 @@ def flatten_extremes(residuals: Floats) -> Floats:
     return np.asarray(capped * np.sqrt(residuals @ residuals / (capped @ capped)))
 
 
-def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:
-    """(DRAWS, size) from N(0, covariance), which may be singular."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    correlation = (covariance + covariance.T) / 2 / np.outer(scale, scale)
-    try:
-        root = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(scale)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(correlation)
-        root = vectors * np.sqrt(np.maximum(values, 0))
-    return np.asarray(generator.standard_normal((DRAWS, len(scale))) @ root.T * scale)
-
-
 def _grams(block: Block) -> Terms:
     return (np.array([block.matrix.gram(weights) for weights in block.data[0]]),)
 
@@ -55,15 +44,6 @@ def _cross(sample: Sample, cells: Design, left: Floats, right: Floats) -> Floats
     return np.array(rows).transpose(0, 2, 1, 3)
 
 
-def _one_hot(design: Design) -> sparse.csr_array:
-    dense = np.repeat(np.arange(1 + len(design.numbers))[:, None], design.rows, axis=1)
-    levels = [columns[codes] for columns, codes in zip(design.level_columns, design.codes, strict=True)]
-    columns = np.vstack([dense, *levels]).T
-    values = np.vstack([np.ones(design.rows), design.numbers, np.ones(design.codes.shape)]).T
-    starts = np.arange(design.rows + 1) * columns.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(design.rows, design.width))
-
-
 def _meat(sample: Sample, scores: Floats) -> Floats:
     """Σ over people of g gᵀ, where g adds up scores_i ⊗ x_i over a person's rows."""
     alone = np.bincount(sample.person)[sample.person] == 1
@@ -71,7 +51,7 @@ def _meat(sample: Sample, scores: Floats) -> Floats:
     meat = _cross(sample, sample.cells, scores * alone, scores).reshape(size, size)
     if not alone.all():
         rows = np.flatnonzero(~alone)
-        one_hot = _one_hot(sample.design.take(rows))
+        one_hot = sparse_rows(sample.design.take(rows))
         owner = (sample.person[rows], np.arange(len(rows)))
         totals = sparse.hstack([sparse.csr_array((head[rows], owner)) @ one_hot for head in scores], "csr")
         meat += (totals.T @ totals).toarray()

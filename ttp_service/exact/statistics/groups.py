@@ -5,14 +5,9 @@ import numpy as np
 from shared.messages import GroupMeans
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.exact.estimators.uncertainty import draw_errors, flatten_extremes
+from ttp_service.exact.estimators.uncertainty import flatten_extremes
 from ttp_service.numerics.channel import Channel
-
-
-def coarsen(values: Floats, errors: Floats) -> Floats:
-    """Rounds to a step of 1% to 10% of the standard error. Further digits could only tell about S."""
-    step = 10.0 ** np.floor(np.log10(np.maximum(errors, 1e-9 * np.abs(values) + 1e-200) / 10))
-    return np.asarray(np.round(values / step) * step)
+from ttp_service.numerics.released import coarsen, draw_errors
 
 
 def group_means(sample: Sample, channel: Channel, prices: list[Floats], generator: np.random.Generator) -> GroupMeans:

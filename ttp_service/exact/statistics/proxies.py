@@ -5,8 +5,8 @@ from scipy.special import chdtri
 
 from shared.messages import Overlap
 from shared.records import Floats, Indices
-from ttp_service.exact.estimators.classifier import quantile_bands
 from ttp_service.exact.estimators.sample import Sample
+from ttp_service.numerics.bands import quantile_bands
 from ttp_service.numerics.channel import Channel
 
 _ONE_GROUP_ONLY = 0.95

@@ -1,0 +1,35 @@
+"""What is known of an attribute set without opening it. Every look-up is within one insurer."""
+
+import sqlalchemy as sa
+
+from shared.errors import NotFoundError, quoted
+from ttp_service import audit
+from ttp_service.party import Ttp
+from ttp_service.schema import attribute_sets
+
+
+def lock_name(insurer: str | None, name: str) -> str:
+    return f"sets/{insurer}/{name}"
+
+
+def find_row(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping | None:
+    query = attribute_sets.select().where(attribute_sets.c.insurer == insurer, attribute_sets.c.name == name)
+    return connection.execute(query).mappings().first()
+
+
+def get_row(connection: sa.Connection, insurer: str | None, name: str) -> sa.RowMapping:
+    if (row := find_row(connection, insurer, name)) is None:
+        raise NotFoundError(f"The TTP has no attribute set {quoted(name)} for this insurer.")
+    return row
+
+
+def budget_of(ttp: Ttp, row: sa.RowMapping) -> int:
+    return ttp.settings.fit_budget if row["fit_budget"] is None else int(row["fit_budget"])
+
+
+def set_budget(ttp: Ttp, actor: str, insurer: str, name: str, fits: int) -> sa.RowMapping:
+    with ttp.database.write(lock_name(insurer, name)) as connection:
+        set_id = get_row(connection, insurer, name)["id"]
+        connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(fit_budget=fits))
+        audit.record(ttp, connection, actor, "budget set", insurer=insurer, set=name, fits=fits)
+        return get_row(connection, insurer, name)
