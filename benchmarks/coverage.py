@@ -11,10 +11,10 @@ import polars as pl
 from benchmarks import books
 from benchmarks.books import Simulated
 from benchmarks.harness import Prepared, privatized, show
-from insurer_service.models.intervals import price_intervals
-from insurer_service.models.priced import PricedBook, PricedRows
-from insurer_service.models.rating import Part, Rating
-from insurer_service.models.store import Evidence, Plan
+from insurer_service.pricing.intervals import price_intervals
+from insurer_service.pricing.priced import PricedBook, PricedRows
+from insurer_service.pricing.rating import Part, Rating
+from insurer_service.pricing.records import Evidence, Plan
 from shared.errors import RefusedFitError
 from shared.modelling.pricing import Mixing
 from ttp_service.custody.attributes import Attribute, AttributeSet

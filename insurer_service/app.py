@@ -2,11 +2,13 @@
 
 from fastapi import FastAPI
 
+from insurer_service.exports import routes as exports
 from insurer_service.models import routes as models
 from insurer_service.party import Insurer
 from insurer_service.portfolios import routes as portfolios
 from insurer_service.quotes import routes as quotes
 from insurer_service.quotes.desk import QuoteDesk
+from insurer_service.report import routes as report
 from insurer_service.schema import models as model_table
 from shared import limits
 from shared.serving.access import RateLimit
@@ -51,7 +53,7 @@ def create_app(insurer: Insurer) -> FastAPI:
         *(Rule(route, _ACTUARY) for route in _OTHERS),
     ]
     worker = WorkerProcess("insurer_service.worker", settings)
-    routers = [quotes.router, portfolios.router, models.router]
+    routers = [quotes.router, portfolios.router, models.router, report.router, exports.router]
     app = build_app("fairpremium insurer service", insurer, worker, routers, rules, model_table.c.status)
     app.state.desk = QuoteDesk(insurer)
     return app

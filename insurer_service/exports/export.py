@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from insurer_service.models.priced import price_book
+from insurer_service.models.loading import price_book
 from insurer_service.models.store import load_rating
 from insurer_service.party import Insurer
 from shared.errors import InputError

@@ -1,6 +1,6 @@
 """What the exports of linear heads share."""
 
-from insurer_service.models.rating import Part
+from insurer_service.pricing.rating import Part
 from insurer_service.transforms.factors import LevelFactor
 from shared.errors import InputError
 from shared.records import Floats

@@ -8,7 +8,7 @@ import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
 from insurer_service.exports.linear import spellings
-from insurer_service.models.rating import Rating
+from insurer_service.pricing.rating import Rating
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Transform
 from shared import VERSION

@@ -5,7 +5,7 @@ from functools import reduce
 from xml.etree.ElementTree import Element, indent, tostring
 
 from insurer_service.exports.linear import linear_coefficients, spellings
-from insurer_service.models.rating import Part, Rating
+from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Term
 from shared import VERSION

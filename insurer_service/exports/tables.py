@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from insurer_service.exports.linear import linear_coefficients
-from insurer_service.models.priced import PricedBook
+from insurer_service.pricing.priced import PricedBook
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Term, Transform
 from shared.modelling.design import side_by_side

@@ -3,10 +3,10 @@
 import sqlalchemy as sa
 
 from insurer_service.models import store
-from insurer_service.models.rating import Rating
-from insurer_service.models.store import Plan
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
+from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.records import Plan
 from shared.errors import InputError, quoted
 from shared.options import Pricing
 

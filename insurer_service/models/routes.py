@@ -1,23 +1,22 @@
-"""Routes that make models, and that read their prices, reports and exports."""
+"""Routes that make models, and that read their prices."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 import polars as pl
 from fastapi import APIRouter, Body, Request, Response
-from fastapi.responses import HTMLResponse
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
 from insurer_service.dependencies import Service, uploaded_table
-from insurer_service.exports import export
-from insurer_service.models import intervals, store
+from insurer_service.models import store
 from insurer_service.models.derivation import plan_premium
-from insurer_service.models.priced import PricedRows, price_book
-from insurer_service.models.store import Model, Plan
+from insurer_service.models.loading import price_book
+from insurer_service.models.store import Model
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
-from insurer_service.report.figures import report_figures
-from insurer_service.report.page import POLICY, render_report
+from insurer_service.pricing import intervals
+from insurer_service.pricing.priced import PricedRows
+from insurer_service.pricing.records import Plan
 from insurer_service.schema import models
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted, suggestion
@@ -151,27 +150,3 @@ def get_coefficients(id: PathName, insurer: Service) -> Response:
         fits = {part.model: store.load_evidence(insurer, connection, part.model) for part in parts}
     rows = [{"model": model, **row} for model, evidence in fits.items() for row in intervals.coefficients(evidence)]
     return _csv(pl.DataFrame(rows, infer_schema_length=None), "coefficients")
-
-
-@router.get("/models/{id}/report", response_class=HTMLResponse)
-def get_report(id: PathName, insurer: Service) -> Response:
-    """One self-contained page."""
-    return HTMLResponse(render_report(report_figures(insurer, id)), headers={"Content-Security-Policy": POLICY})
-
-
-@router.get("/models/{id}/figures")
-def get_figures(id: PathName, insurer: Service) -> dict[str, Any]:
-    """The report's figures as JSON."""
-    return report_figures(insurer, id)
-
-
-@router.get(
-    "/models/{id}/export",
-    response_class=Response,
-    responses={200: {"content": {kind.media_type: {} for kind in export.FORMATS.values()}}},
-)
-def get_export(id: PathName, format: Literal["tables", "onnx", "pmml"], insurer: Service) -> Response:
-    """The model as a file that takes raw rating factors."""
-    kind = export.FORMATS[format]
-    headers = {"Content-Disposition": f'attachment; filename="{kind.file_name}"'}
-    return Response(kind.write(insurer, id), media_type=kind.media_type, headers=headers)

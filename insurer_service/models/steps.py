@@ -9,15 +9,16 @@ import numpy as np
 
 from insurer_service.models import store
 from insurer_service.models.derivation import assemble
+from insurer_service.models.loading import price_book
 from insurer_service.models.preparation import Draft, prepare
-from insurer_service.models.priced import PricedBook, price_book
-from insurer_service.models.rating import Part, Rating
-from insurer_service.models.store import Evidence, Plan
 from insurer_service.models.summary import summarise
 from insurer_service.models.ttp_client import TtpClient
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.portfolios.book import read_book
+from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.rating import Part, Rating
+from insurer_service.pricing.records import Evidence, Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
 from shared.messages import Delivery, FitState, Manifest, Prices, in_parts
 from shared.modelling.pricing import Mixing, choose_mixing

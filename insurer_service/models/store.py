@@ -6,25 +6,13 @@ from typing import Any, Literal
 import sqlalchemy as sa
 from pydantic import BaseModel
 
-from insurer_service.models.rating import Rating
 from insurer_service.party import Insurer
+from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.records import Evidence, Plan
 from insurer_service.schema import models
-from insurer_service.spec import ModelSpec
 from shared.errors import ConflictError, NotFoundError, quoted
-from shared.messages import FitResult
-from shared.records import Record
 from shared.storage import jobs
 from shared.storage.idempotency import reserve
-
-
-class Plan(BaseModel):
-    """How a model is made. `spec` reads its portfolio and holds its pricing."""
-
-    portfolio: str
-    attribute_set: str
-    spec: ModelSpec
-    # Empty for a new fit. Otherwise the fits that it is made of: one list for each peril.
-    perils: list[list[str]] = []
 
 
 class Model(BaseModel):
@@ -35,14 +23,6 @@ class Model(BaseModel):
     # For a failed model: true if the request was at fault, false if a service was.
     refused: bool | None = None
     summary: dict[str, Any] | None = None
-
-
-class Evidence(Record):
-    """What a fit leaves behind. Its rating has the empirical distribution and no balance."""
-
-    rating: Rating
-    result: FitResult
-    warnings: list[str]
 
 
 def _row(connection: sa.Connection, model: str) -> sa.RowMapping:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.models.priced import PricedBook
-from insurer_service.models.store import Evidence
-from insurer_service.models.validation import score_price
+from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.records import Evidence
+from insurer_service.pricing.validation import score_price
 from shared import VERSION
 from shared.errors import listing
 

@@ -7,8 +7,8 @@ import orjson
 from starlette.concurrency import run_in_threadpool
 
 from insurer_service.models import store
-from insurer_service.models.rating import Rating
 from insurer_service.party import Insurer
+from insurer_service.pricing.rating import Rating
 from insurer_service.quotes import tariffs
 from insurer_service.quotes.quoting import Policy, quote
 from shared import limits

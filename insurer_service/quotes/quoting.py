@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.models.rating import Rating
+from insurer_service.pricing.rating import Rating
 from insurer_service.transforms.factors import BadValueError, Factor
 from shared.errors import InputError, quoted
 from shared.modelling.design import Design

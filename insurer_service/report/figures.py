@@ -3,10 +3,10 @@
 from typing import Any
 
 from insurer_service.models import store
-from insurer_service.models.priced import price_book
-from insurer_service.models.store import Evidence
+from insurer_service.models.loading import price_book
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
+from insurer_service.pricing.records import Evidence
 from insurer_service.report import segments
 from insurer_service.report.findings import findings
 from insurer_service.report.groups import group_figures

@@ -3,7 +3,7 @@
 from statistics import NormalDist
 from typing import Any
 
-from insurer_service.models.intervals import Z
+from insurer_service.pricing.intervals import Z
 from shared.errors import listing
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.models.intervals import Z
-from insurer_service.models.priced import PricedBook
+from insurer_service.pricing.intervals import Z
+from insurer_service.pricing.priced import PricedBook
 from shared.messages import FitResult
 from shared.records import Floats
 

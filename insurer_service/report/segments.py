@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.models.priced import PricedBook
+from insurer_service.pricing.priced import PricedBook
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from shared.records import Floats, Indices
 

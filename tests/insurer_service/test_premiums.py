@@ -7,7 +7,7 @@ from sklearn.metrics import mean_poisson_deviance, roc_auc_score
 
 from benchmarks.harness import Prepared, codes_of, privatized
 from fairpremium import ServiceError
-from insurer_service.models.validation import gini
+from insurer_service.pricing.validation import gini
 from tests.system import SPEC, csv, small_book
 
 EXAMPLE_8 = [("yes", "woman", 133, 32), ("yes", "man", 24, 4), ("no", "woman", 131, 28), ("no", "man", 301, 48)]

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from insurer_service.models.priced import PricedBook
-from insurer_service.models.rating import Rating
-from insurer_service.models.store import Evidence
+from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.records import Evidence
 from insurer_service.transforms.factors import NumberFactor
 from shared.errors import InputError
 from shared.modelling.design import Design, distinct, distinct_rows, side_by_side

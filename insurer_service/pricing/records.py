@@ -1,0 +1,26 @@
+"""How a model is made, and what its fit leaves behind."""
+
+from pydantic import BaseModel
+
+from insurer_service.pricing.rating import Rating
+from insurer_service.spec import ModelSpec
+from shared.messages import FitResult
+from shared.records import Record
+
+
+class Plan(BaseModel):
+    """How a model is made. `spec` reads its portfolio and holds its pricing."""
+
+    portfolio: str
+    attribute_set: str
+    spec: ModelSpec
+    # Empty for a new fit. Otherwise the fits that it is made of: one list for each peril.
+    perils: list[list[str]] = []
+
+
+class Evidence(Record):
+    """What a fit leaves behind. Its rating has the empirical distribution and no balance."""
+
+    rating: Rating
+    result: FitResult
+    warnings: list[str]
