@@ -26,15 +26,19 @@ Summation = Callable[..., Terms]
 Backend = Callable[[Sequence[Block]], Summation]
 
 
+def row_blocks(rows: int) -> list[slice]:
+    count = -(-rows // _BLOCK_ROWS)
+    bounds = [rows * index // count for index in range(count + 1)]
+    return list(map(slice, bounds, bounds[1:]))
+
+
 def split(design: Design, *data: Floats) -> list[Block]:
     """Equal blocks. Each array of `data` has the rows on its last axis."""
-    count = -(-design.rows // _BLOCK_ROWS)
-    bounds = [design.rows * index // count for index in range(count + 1)]
 
     def block(rows: slice) -> Block:
         return Block(Matrix(design.take(rows)), tuple(array[..., rows] for array in data))
 
-    return list(_THREADS.map(block, map(slice, bounds, bounds[1:])))
+    return list(_THREADS.map(block, row_blocks(design.rows)))
 
 
 def add_up(terms: Iterable[Terms]) -> Terms:

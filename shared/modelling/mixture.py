@@ -10,7 +10,7 @@ import numpy as np
 
 from shared.modelling.blocks import Backend, Block, Terms, on_threads, split
 from shared.modelling.design import Design, distinct_rows
-from shared.modelling.families import Family
+from shared.modelling.families import Family, Link
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
 from shared.records import Flags, Floats, Indices
 
@@ -37,15 +37,33 @@ class Cells:
     def of(cls, design: Design, cell: Indices, y: Floats, v: Floats) -> "Cells":
         return cls(design, np.array([np.bincount(cell, x, design.rows) for x in (y, v, y * y, y * v, v * v)]))
 
+    @property
+    def rate(self) -> float:
+        return float(self.sums[0].sum() / self.sums[1].sum())
 
-def _terms(block: Block, family: Family, coefficients: Floats, curvature: bool) -> Terms:
+    @property
+    def spread(self) -> float:
+        """The squared residuals from one flat rate, per unit of exposure."""
+        _, v, yy, yv, vv = self.sums.sum(axis=1)
+        return float((yy - 2 * self.rate * yv + self.rate**2 * vv) / v)
+
+    def prior_unit(self, link: Link) -> float:
+        """Coefficients under the identity link are in the response's units, so their prior variances must be too."""
+        if link != "identity":
+            return 1.0
+        return float(self.spread * self.sums[1].sum() / self.sums[4].sum() + self.rate**2)
+
+
+def _terms(block: Block, family: Family, differences: Floats | None, coefficients: Floats, curvature: bool) -> Terms:
     posterior, (y, v, yy, yv, vv) = block.data
     # A trial step may overflow; the line search rejects its loss.
     with np.errstate(all="ignore"):
-        heads = family.mean(block.matrix.times(coefficients))
+        heads = family.mean(block.matrix.times(coefficients if differences is None else coefficients + differences))
         mean = np.einsum("kn,kn->n", posterior, heads)
         variance = family.variance(mean)
         sensitivity = posterior * family.slope(heads)
+        if differences is not None:
+            sensitivity = sensitivity.sum(axis=0, keepdims=True)
         weighted = sensitivity / variance
         slope = (family.loss(y, v, mean).sum(), block.matrix.totals(weighted * (v * mean - y)))
         if not curvature:
@@ -61,6 +79,15 @@ def sparse_levels(cells: Design, family: Family, cell: Indices, y: Floats, v: Fl
     kinds = [y > 0, v - y] if family.name == "bernoulli" else [y > 0]
     events = [cells.column_totals(np.bincount(cell, kind, cells.rows).astype(float)) for kind in kinds]
     return np.asarray(np.min(events, axis=0) < _FEW_CLAIMS)
+
+
+def pooling_ridges(design: Design, across: Floats, unit: float, tied: Flags, pooling: float | None) -> list[Ridge]:
+    """On the differences between the heads' slopes: learned for each factor, unless `pooling` fixes them."""
+    strength, ridges = _POOLING_START if pooling is None else max(pooling, _NEGLIGIBLE), []
+    for columns in (design.number_columns, *design.level_columns):
+        ridges.append(Ridge(across, columns[~tied[columns]], strength / unit, learned=pooling is None))
+        ridges.append(Ridge(across, columns[tied[columns]], _TIED / unit))
+    return [ridge for ridge in ridges if len(ridge.columns)]
 
 
 def _ridges(
@@ -81,10 +108,7 @@ def _ridges(
     if heads > 1:
         # Pooling the intercepts harder would pull the fair price back to the unaware one.
         ridges.append(Ridge(deviation, np.arange(1), _WEAK / unit))
-        strength = _POOLING_START if pooling is None else max(pooling, _NEGLIGIBLE)
-        for columns in (design.number_columns, *design.level_columns):
-            ridges.append(Ridge(deviation, columns[~tied[columns]], strength / unit, learned=pooling is None))
-            ridges.append(Ridge(deviation, columns[tied[columns]], _TIED / unit))
+        ridges += pooling_ridges(design, deviation, unit, tied, pooling)
     return [ridge for ridge in ridges if len(ridge.columns)]
 
 
@@ -97,29 +121,30 @@ def fit_mixture(
     start: Floats | None = None,
     tied: Flags | None = None,
     pooling: float | None = None,
+    differences: Floats | None = None,
     credibility: bool = True,
     backend: Backend = on_threads,
 ) -> Optimum:
-    """`tied` marks columns on which the heads may not differ. `pooling` fixes the learned ridge."""
-    y, v, yy, yv, vv = cells.sums.sum(axis=1)
-    rate = y / v
-    spread = (yy - 2 * rate * yv + rate**2 * vv) / v
+    """`tied` marks columns on which the heads may not differ. `pooling` fixes the learned ridge.
+
+    Given `differences` between the heads, only the one row of coefficients that they share is fitted.
+    """
+    rate, v = cells.rate, cells.sums.sum(axis=1)[1]
     # An exact fit must not drive the dispersion to zero.
-    floor = 1e-6 * spread / float(family.variance(np.array(rate)))
+    floor = 1e-6 * cells.spread / float(family.variance(np.array(rate)))
     summation = backend(split(cells.design, posterior, cells.sums))
 
     def evaluate(coefficients: Floats, curvature: bool) -> Evaluation:
-        loss, gradient, *rest = summation(_terms, family, coefficients, curvature)
+        loss, gradient, *rest = summation(_terms, family, differences, coefficients, curvature)
         return Evaluation(loss, gradient, rest[0], max(rest[1] / v, floor)) if rest else Evaluation(loss, gradient)
 
     if start is None:
         start = np.eye(1, cells.design.width) * family.score(rate)
-    start = np.repeat(start, len(posterior), axis=0)
-    # Gaussian coefficients are in the response's units, so their priors must be too.
-    unit = spread * v / vv + rate**2 if family.link == "identity" else 1.0
+    start = np.repeat(start, len(posterior) if differences is None else 1, axis=0)
+    unit = cells.prior_unit(family.link)
     if tied is None:
         tied = np.zeros(cells.design.width, bool)
-    return minimise(evaluate, start, _ridges(cells, len(posterior), unit, sparse, tied, pooling, credibility))
+    return minimise(evaluate, start, _ridges(cells, len(start), unit, sparse, tied, pooling, credibility))
 
 
 def fit_single(design: Design, y: Floats, v: Floats, family: Family, *, credibility: bool) -> Floats:

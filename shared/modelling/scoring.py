@@ -68,7 +68,7 @@ def invert(matrix: Floats) -> Floats:
     return solve(matrix, np.eye(len(matrix)))
 
 
-def _precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...]) -> Floats:
+def prior_precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...]) -> Floats:
     heads, width = shape
     precision = np.zeros((heads, width, heads, width))
     for ridge, strength in zip(ridges, strengths, strict=True):
@@ -80,14 +80,16 @@ def _precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...
     return precision.reshape(heads * width, heads * width)
 
 
-def _learn(ridges: Sequence[Ridge], strengths: Floats, at: Floats, gradient: Floats, information: Floats) -> Floats:
+def learn_strengths(
+    ridges: Sequence[Ridge], strengths: Floats, at: Floats, gradient: Floats, information: Floats
+) -> Floats:
     """Fellner–Schall updates on the quadratic model: strength = effective parameters / squared size."""
     heads, width = at.shape
     strengths = strengths.copy()
     target = information @ at.ravel() - gradient.ravel()
     # Repeating is cheaper than another pass over the rows, while the matrix is small.
     for _ in range(8 if at.size <= 300 else 1):
-        covariance = invert(information + _precision(ridges, strengths, at.shape))
+        covariance = invert(information + prior_precision(ridges, strengths, at.shape))
         estimate = (covariance @ target).reshape(at.shape)
         by_head = covariance.reshape(heads, width, heads, width)
         for index, ridge in enumerate(ridges):
@@ -127,10 +129,10 @@ def minimise(evaluate: Callable[[Floats, bool], Evaluation], start: Floats, ridg
                 before, dispersion = np.append(strengths, dispersion), here.dispersion
                 if any(ridge.learned for ridge in ridges):
                     scaled = (here.gradient / dispersion, here.information / dispersion)
-                    strengths = _learn(ridges, strengths, at.reshape(start.shape), *scaled)
+                    strengths = learn_strengths(ridges, strengths, at.reshape(start.shape), *scaled)
                 change = np.abs(np.log(np.append(strengths, dispersion) / before)).max()
                 settled = (change < 0.1 and decrement < 30) or iteration >= _LEARNING_STEPS
-                prior = _precision(ridges, strengths, start.shape)
+                prior = prior_precision(ridges, strengths, start.shape)
             precision = here.information / dispersion + prior
             base, moves = _solver(precision), []
         gradient = here.gradient.ravel() / dispersion + prior @ at

@@ -1,0 +1,96 @@
+"""Rows as distinct rows and people, and the sums of products that estimators need of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from shared.modelling.blocks import Block, Terms, on_threads, row_blocks, split
+from shared.modelling.design import Design, distinct
+from shared.modelling.matrix import Matrix
+from shared.records import Flags, Floats, Indices
+from ttp_service.numerics.sparse import sparse_rows
+
+_CHUNK_VALUES = 1 << 22
+
+
+def _gram(block: Block) -> Terms:
+    return (block.matrix.gram(block.data[0]),)
+
+
+@dataclass(frozen=True)
+class Layout:
+    # The distinct rows of a design; for each row, its position among them, and its person.
+    cells: Design
+    cell: Indices
+    person: Indices
+
+    @cached_property
+    def _matrices(self) -> list[Matrix]:
+        return [block.matrix for block in split(self.cells)]
+
+    def blocks(self, *data: Floats) -> list[Block]:
+        """Each array of `data` has the cells on its last axis."""
+        spans = zip(self._matrices, row_blocks(self.cells.rows), strict=True)
+        return [Block(matrix, tuple(array[..., rows] for array in data)) for matrix, rows in spans]
+
+    def by_cell(self, values: Floats) -> Floats:
+        return np.bincount(self.cell, values, self.cells.rows).astype(float, copy=False)
+
+    def gram(self, by_cell: Floats) -> Floats:
+        """Xᵀ diag(w) X."""
+        return np.asarray(on_threads(self.blocks(by_cell))(_gram)[0])
+
+    def square_norms(self, basis: Floats) -> Floats:
+        """‖basis · x‖² for each cell."""
+        middle = basis.T @ basis
+        return np.asarray(np.concatenate([matrix.quadratic_form(middle) for matrix in self._matrices]).clip(0))
+
+    @cached_property
+    def repeated(self) -> Flags:
+        """Marks the rows of people who have several."""
+        return np.asarray(np.bincount(self.person)[self.person] > 1)
+
+    @cached_property
+    def _repeater(self) -> Indices:
+        return distinct(self.person[self.repeated])[1]
+
+    def by_repeater(self, weights: Floats) -> sparse.csr_array:
+        """(people with several rows, cells): the weights, added up."""
+        shape = (int(self._repeater.max()) + 1, self.cells.rows)
+        return sparse.csr_array((weights[self.repeated], (self._repeater, self.cell[self.repeated])), shape=shape)
+
+    @cached_property
+    def one_hot(self) -> sparse.csr_array:
+        return sparse_rows(self.cells)
+
+    def person_norms(self, weights: Floats, basis: Floats) -> Floats:
+        """‖Σ weight · basis · x‖ over each person's rows. Zero for a number that no row has."""
+        norms = np.zeros(int(self.person.max()) + 1)
+        norms[self.person] = np.abs(weights) * np.sqrt(self.square_norms(basis))[self.cell]
+        if self.repeated.any():
+            totals, step = self.by_repeater(weights) @ self.one_hot, _CHUNK_VALUES // len(basis)
+            chunks = (totals[start : start + step] @ basis.T for start in range(0, totals.shape[0], step))
+            whole = np.concatenate([np.linalg.norm(chunk, axis=1) for chunk in chunks])
+            norms[self.person[self.repeated]] = whole[self._repeater]
+        return norms
+
+
+class Squares:
+    """Σ over people of f · t tᵀ, where t adds up weight · x over a person's rows. Several weights add up."""
+
+    def __init__(self, layout: Layout, *weights: Floats) -> None:
+        self._layout = layout
+        self._alone = layout.by_cell(np.sum(np.square(weights), axis=0) * ~layout.repeated)
+        self._totals = []
+        if layout.repeated.any():
+            self._totals = [layout.by_repeater(each) @ layout.one_hot for each in weights]
+            self._averaging = layout.by_repeater(1 / np.bincount(layout.person)[layout.person])
+
+    def gram(self, factor: Floats) -> Floats:
+        """`factor` is f for each cell. A person in several cells gets their mean."""
+        gram = self._layout.gram(self._alone * factor)
+        for totals in self._totals:
+            gram += (totals.T @ totals.multiply((self._averaging @ factor)[:, None])).toarray()
+        return gram
