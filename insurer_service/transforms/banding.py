@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from shared.modelling.families import Family
-from shared.records import Floats
+from shared.records import Floats, Indices
 
 _CANDIDATES = 100
 # In log-likelihood. The best of a hundred useless cuts gains about 3.
@@ -23,14 +23,23 @@ def _round_edge(below: float, at: float) -> float:
     return at
 
 
+def fine_edges(known: Floats, most: int) -> list[float]:
+    """Edges that ignore the claims: at every value if there are few, and otherwise at quantiles."""
+    seen, counts = np.unique(known, return_counts=True)
+    return [float(edge) for edge in seen[_starts(counts, most)[1:]]]
+
+
+def _starts(counts: Indices, most: int) -> Indices:
+    """Where up to `most` runs of values, with about equally many rows, start."""
+    if len(counts) <= most:
+        return np.arange(len(counts))
+    return np.unique(np.searchsorted(np.cumsum(counts), np.arange(most) * counts.sum() / most, "right"))
+
+
 def learn_edges(values: Floats, y: Floats, v: Floats, family: Family, most: int, smallest: int) -> list[float]:
     """Splits where the deviance falls most while that is significant, then halves bands that are too wide."""
     seen, counts = np.unique(values, return_counts=True)
-    starts = np.arange(len(seen))
-    if len(seen) > _CANDIDATES:
-        starts = np.unique(
-            np.searchsorted(np.cumsum(counts), np.arange(_CANDIDATES) * len(values) / _CANDIDATES, "right")
-        )
+    starts = _starts(counts, _CANDIDATES)
     candidate = np.searchsorted(seen[starts], values, side="right") - 1
     rows, claims, exposure = (np.append(0, np.cumsum(np.bincount(candidate, each))) for each in (None, y, v))
     rate = claims[-1] / exposure[-1]
