@@ -72,7 +72,7 @@ def main() -> None:
                 for fit in (prepared.estimate(reported, 0.8, estimator=estimator) for _ in range(5))
             ]
             for local, _ in pairs:
-                assert local.sample.pooled.size, "the shared warm start is left out of both times"
+                assert local.sample.public.pooled.size, "the shared warm start is left out of both times"
             times = np.median([[seconds(lambda fit=fit: fit.heads) for fit in pair] for pair in pairs], axis=0)
             gap = max(np.abs(local.heads.coefficients - remote.heads.coefficients).max() for local, remote in pairs)
             rows.append([estimator, *(f"{time:.2f} s" for time in times), f"{gap:.0e}"])

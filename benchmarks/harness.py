@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,23 @@ from fairpremium import CustodianClient, InsurerClient
 from fairpremium.launcher import Services, launch
 from insurer_service.models.preparation import Draft, prepare
 from insurer_service.portfolios.book import Book, read_book
+from insurer_service.pricing.priced import PricedBook, PricedRows
+from insurer_service.pricing.rating import Inputs
+from insurer_service.pricing.records import Plan
 from insurer_service.spec import ModelSpec
 from shared.messages import FitRequest
 from shared.modelling.design import Design
+from shared.options import FitOptions
 from shared.records import Floats, Indices
 from shared.security.pseudonyms import people
 from shared.tables.reader import read_table
 from shared.tables.table import Table
+from ttp_service.custody.attributes import Attribute, AttributeSet
 from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
+from ttp_service.exact.fitting import run_fit
 from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.settings import TtpSettings
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -79,11 +87,31 @@ class Prepared:
         return whole.take(~request.held_out)
 
     def estimate(self, reported: Indices, keep: float, **options: Any) -> Estimation:
+        """By an estimator that reads S row by row: posterior-mean, unless another is named."""
         sample, request = self.sample(reported), self.request
-        fit = Estimation(
-            sample, Channel.randomized_response(sample.levels, keep), request.options.model_copy(update=options)
-        )
+        chosen = FitOptions.model_validate({"estimator": "posterior-mean", **request.options.model_dump(), **options})
+        fit = Estimation(sample, Channel.randomized_response(sample.levels, keep), chosen)
         return replace(fit, unaware=request.premiums[0, ~request.held_out], seed=request.seed)
+
+    def attributes(self, reported: Indices, keep: float) -> AttributeSet:
+        """`reported` has one value a person. The levels are named a, b, c and so on."""
+        levels, known = list("abcdefgh"[: int(reported.max()) + 1]), np.flatnonzero(reported != MISSING)
+        noise = Channel.randomized_response(len(levels), keep).matrix
+        pseudonyms = self.request.pseudonyms[people(self.request.pseudonyms)[0]]
+        attribute = Attribute(levels=levels, noise=noise, drawn_here=True)
+        return AttributeSet(attributes=[attribute], pseudonyms=pseudonyms[known], reported=reported[known])
+
+    def priced(self, reported: Indices, keep: float, seed: int = 0) -> PricedBook:
+        """The TTP's whole fit, as the spec asks for it."""
+        attributes, generator = self.attributes(reported, keep), np.random.default_rng(seed)
+        result = run_fit(self.request, attributes, TtpSettings(dir="."), generator).result
+        evidence, book = self.draft.evidence("", result), self.book
+        rows = PricedRows(evidence.rating, book.table, self.inputs)
+        return PricedBook(Plan(portfolio="", attribute_set="", spec=book.spec), book, rows, [evidence], book.y, False)
+
+    @cached_property
+    def inputs(self) -> list[Inputs]:
+        return [self.draft.read(self.book.table)]
 
 
 def kl(true: Floats, fitted: Floats) -> float:

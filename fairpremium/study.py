@@ -105,7 +105,7 @@ class Study:
         if model.fit.heads != "linear" and self.intervals:
             raise InputError("--intervals needs linear heads.")
         if (model.fit.heads != "linear" or model.transform.kind == "network") and set(self.exports) - {"onnx"}:
-            raise InputError("A model with a network can be exported as onnx only.")
+            raise InputError("A model with trees or a network can be exported as onnx only.")
         uploads = self._uploads()
         out.mkdir(parents=True, exist_ok=True)
         environment = {name: value for name, value in os.environ.items() if not _DEPLOYMENT.fullmatch(name)}

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from shared import limits
 from shared.errors import quoted, suggestion
 from shared.modelling.families import Family
-from shared.options import ColumnName, FamilyName, FitOptions, Options, ParityOptions, Pricing, Widths
+from shared.options import ColumnName, FamilyName, FitOptions, Options, ParityOptions, Pricing, Widths, is_none
 from shared.tables.dates import DateOrder
 from shared.tables.text import fold
 
@@ -44,6 +44,9 @@ class ModelSpec(Options):
     features: list[ColumnName] = Field(max_length=limits.FACTORS)
     categorical: list[ColumnName] = []
     current_premium: ColumnName | None = None
+    base_price: ColumnName | None = Field(
+        None, exclude_if=is_none, description="The insurer's own price per unit of exposure, to be corrected."
+    )
     holdout: float = Field(0, ge=0, le=0.5)
     seed: int = Field(0, ge=0, lt=1 << 32)
     transform: TransformOptions = TransformOptions()
@@ -58,7 +61,7 @@ class ModelSpec(Options):
     @property
     def columns(self) -> list[str]:
         dates = [self.exposure_dates.start, self.exposure_dates.end] if self.exposure_dates else []
-        named = [self.id, self.response, self.exposure, self.current_premium, *dates, *self.features]
+        named = [self.id, self.response, self.exposure, self.current_premium, self.base_price, *dates, *self.features]
         return [name for name in named if name is not None]
 
     @model_validator(mode="after")
@@ -66,9 +69,11 @@ class ModelSpec(Options):
         features = [fold(name) for name in self.features]
         if len(set(features)) < len(features):
             raise ValueError("features lists a column twice")
-        for role, name in (("response", self.response), ("id", self.id)):
+        for role, name in (("response", self.response), ("id", self.id), ("base price", self.base_price)):
             if name is not None and fold(name) in features:
                 raise ValueError(f"the {role} column {quoted(name)} cannot also be a feature")
+        if self.base_price and (self.fit.estimator, self.fit.heads) != ("residual", "linear"):
+            raise ValueError("base_price takes the place of the heads, so leave out fit.heads and fit.estimator")
         if self.exposure and self.exposure_dates:
             raise ValueError("give exposure or exposure_dates, not both")
         if self.exposure_unit != "years" and not self.exposure:

@@ -9,7 +9,8 @@ from shared import limits
 from shared.modelling.design import Design
 from shared.modelling.families import Family
 from shared.modelling.heads import Heads
-from shared.options import FamilyName, FitOptions, Name, ParityOptions
+from shared.modelling.splitting import Split
+from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions
 from shared.records import Flags, Floats, Octets, Record
 from shared.security.keyring import Card, Key, KeyDocument
 from shared.security.pseudonyms import SIZE
@@ -55,6 +56,15 @@ class FitRequest(Record):
     held_out: Flags
     # The unaware price, then optionally the premium charged today, both per unit of exposure.
     premiums: Floats
+    # m, the flexible unaware price. None where it is the first premium, and from an insurer that fits none.
+    flexible: Floats | None = None
+    # Whether the first premium is the insurer's own price, to be corrected.
+    has_base_price: bool = False
+
+    @property
+    def splits_premium(self) -> bool:
+        """Whether the heads are the first premium, split by group."""
+        return self.has_base_price or self.options.heads == "boosted"
 
     @property
     def loss_family(self) -> Family:
@@ -67,16 +77,26 @@ class FitRequest(Record):
             self.y.shape == self.v.shape == self.held_out.shape == (rows,)
             and self.pseudonyms.shape == (rows, SIZE)
             and self.premiums.shape in ((1, rows), (2, rows))
+            and (self.flexible is None or self.flexible.shape == (rows,))
         )
         if not (shapes_agree and rows and factors <= 2 * limits.FACTORS + 128 and self.design.is_sound()):
             raise ValueError("the arrays disagree, or the design is out of range")
-        if not all((np.abs(values) <= 1e30).all() for values in (self.y, self.v, self.premiums)):
+        numbers = (self.y, self.v, self.premiums, self.flexible)
+        if not all((np.abs(values) <= 1e30).all() for values in numbers if values is not None):
             raise ValueError("a number is not finite")
         if (self.v <= 0).any() or self.loss_family.outside_range(self.y, self.v).any():
             raise ValueError("a response or an exposure is out of range")
         if not all(0 <= factor < factors for group in self.encoder_groups for factor in group):
             raise ValueError("an encoder group names no factor")
+        if self.has_base_price and (self.options.estimator != "residual" or (self.premiums[0] <= 0).any()):
+            raise ValueError("a base price must be positive, and needs the residual estimator")
         return self
+
+
+class Terms(Record):
+    """What a TTP offers on one attribute set. Asking spends nothing."""
+
+    estimators: list[str]
 
 
 class FitState(Record):
@@ -127,6 +147,15 @@ class CrossCheck(Record):
         return self.difference > max(2.5 * self.expected, 0.01)
 
 
+class ProxyEffect(Record):
+    """By the residual estimator. Mean moves from the unaware to the fair price, as shares of the mean price."""
+
+    size: float
+    # What the estimation error alone would give.
+    noise: float
+    is_clear: bool
+
+
 class ParityMetrics(Record):
     price: Literal["unaware", "fair", "parity"]
     strength: float | None
@@ -160,6 +189,14 @@ class FitResult(Record):
     parity_metrics: list[ParityMetrics]
     fit_seconds: float
     warnings: list[str]
+    # The rest is absent from a TTP that has no residual estimator.
+    estimator: Estimator | None = None
+    # For boosted heads and a base price, with (draws, levels, width) errors of its logits.
+    split: Split | None = None
+    logit_errors: Floats | None = None
+    proxy_effect: ProxyEffect | None = None
+    # For another estimator: its moves against the residual estimator's.
+    residual_check: CrossCheck | None = None
 
 
 class Prices(Record):

@@ -3,16 +3,22 @@
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from shared.errors import quoted, suggestion
 
 FamilyName = Literal["poisson", "gamma", "tweedie", "gaussian", "bernoulli"]
-Estimator = Literal["posterior-mean", "corrected-risk"]
+Estimator = Literal["residual", "posterior-mean", "corrected-risk"]
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 ColumnName = Annotated[str, Field(min_length=1, max_length=500, pattern=r"^[^\x00]*$")]
 Widths = Annotated[list[Annotated[int, Field(ge=1, le=128)]], Field(min_length=1, max_length=5)]
+_NEURAL = ("multi-output", "multi-task")
+
+
+def is_none(value: object) -> bool:
+    """A setting that an earlier release lacks is left out unless it is used, since that release would refuse it."""
+    return value is None
 
 
 class Options(BaseModel):
@@ -31,8 +37,8 @@ class Options(BaseModel):
 
 
 class FitOptions(Options):
-    estimator: Estimator = "posterior-mean"
-    heads: Literal["linear", "multi-output", "multi-task"] = "linear"
+    estimator: Estimator = Field("residual", description="Neural heads default to posterior-mean.")
+    heads: Literal["linear", "boosted", "multi-output", "multi-task"] = "linear"
     penalty: float | None = Field(None, ge=0, le=1e9, description="Ridge on the differences between heads.")
     noise_estimator: Literal["likelihood", "anchor"] = "likelihood"
     anchor_groups: int = Field(4, ge=1, le=50)
@@ -41,13 +47,37 @@ class FitOptions(Options):
     networks: int = Field(10, ge=1, le=20, description="Neural fits to average.")
     unaware_target: Literal["response", "unaware-price"] = "response"
 
+    @property
+    def is_neural(self) -> bool:
+        return self.heads in _NEURAL
+
+    @property
+    def names_estimator(self) -> bool:
+        return "estimator" in self.model_fields_set
+
+    @model_validator(mode="before")
+    @classmethod
+    def _neural_default(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("heads") in _NEURAL:
+            return {"estimator": "posterior-mean", **given}
+        return given
+
     @model_validator(mode="after")
     def _supported(self) -> Self:
-        if self.heads != "linear" and self.estimator == "corrected-risk":
+        if self.is_neural and self.estimator == "corrected-risk":
             raise ValueError(
                 "neural heads need the posterior-mean estimator: a network drives the corrected risk to minus infinity"
             )
+        if self.is_neural and self.estimator == "residual":
+            raise ValueError('neural heads need the posterior-mean estimator; with residual, use heads = "boosted"')
+        if self.heads == "boosted" and self.estimator != "residual":
+            raise ValueError("boosted heads need the residual estimator")
         return self
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """An estimator that nobody named stays unnamed, so that an older service can use its own default."""
+        return {key: value for key, value in serialise(self).items() if key != "estimator" or self.names_estimator}
 
 
 class Pricing(Options):

@@ -14,6 +14,7 @@ from ttp_service.schema import fits as fit_table
 
 _CUSTODIAN, _INSURER, _OPERATOR = ("custodian",), ("insurer",), ("operator",)
 _SEALED_ROUTES = (
+    "POST /v1/terms/{name}",
     "PUT /v1/fits/{id}",
     "PUT /v1/fits/{id}/parts/{number}",
     "POST /v1/fits/{id}/delivery/{number}",

@@ -26,7 +26,7 @@ def _claims(rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bo
             ):
                 claims = read_book(book.table, own.spec).y
             else:
-                claims, estimated = (claims * rows.rating.parts[index].unaware.prices(rows.designs[index])[0], True)
+                claims, estimated = (claims * rows.rating.parts[index].unaware_prices(rows.inputs[index]), True)
         total += claims
     return total, estimated
 
@@ -41,5 +41,5 @@ def price_book(
         plans = [store.plan_of(connection, part.model) for part in rating.parts]
         evidence = evidence or [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
     table = portfolios.load(insurer, plan.portfolio)
-    book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.designs(table))
+    book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.read(table))
     return PricedBook(plan, book, rows, evidence, *_claims(rows, book, plans))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from insurer_service.models import store
+from insurer_service.models.agreement import agree
 from insurer_service.models.derivation import assemble
 from insurer_service.models.loading import price_book
 from insurer_service.models.preparation import Draft, prepare
@@ -17,11 +18,10 @@ from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.portfolios.book import read_book
 from insurer_service.pricing.priced import PricedBook
-from insurer_service.pricing.rating import Part, Rating
-from insurer_service.pricing.records import Evidence, Plan
+from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
 from shared.messages import Delivery, FitState, Manifest, Prices, in_parts
-from shared.modelling.pricing import Mixing, choose_mixing
+from shared.modelling.pricing import choose_mixing
 from shared.serving.logs import log
 from shared.storage.jobs import Job
 
@@ -50,9 +50,11 @@ class Steps:
             return self.insurer.blobs.get(connection, f"models/{job.id}/draft/{name}")
 
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
+        agreed = agree(plan.spec, self.ttp.terms(plan.attribute_set))
         self._show(job, "Transforming the factors")
-        book = read_book(portfolios.load(self.insurer, plan.portfolio), plan.spec)
-        draft, request = prepare(book, self.insurer.invitation().linkage_key)
+        book = read_book(portfolios.load(self.insurer, plan.portfolio), agreed.spec)
+        draft, request = prepare(book, self.insurer.invitation().linkage_key, for_residual=agreed.has_residual)
+        draft.warnings.extend(agreed.warnings)
         packed = request.pack()
         parts = in_parts(packed)
         manifest = Manifest(
@@ -69,12 +71,8 @@ class Steps:
         return manifest
 
     def _keep(self, job: Job, delivery: Delivery) -> PricedBook:
-        draft, result = Draft.unpack(self._draft(job, "transform")), delivery.result
-        part = Part(model=job.id, transform=draft.transform, heads=result.heads, unaware=draft.unaware)
-        mixing = Mixing(distribution=result.shares)
-        rating = Rating(parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity)
-        evidence = Evidence(rating=rating, result=result, warnings=draft.warnings)
-        priced = price_book(self.insurer, job.id, rating, [evidence])
+        evidence = Draft.unpack(self._draft(job, "transform")).evidence(job.id, delivery.result)
+        priced = price_book(self.insurer, job.id, evidence.rating, [evidence])
         _check_against_ttp(priced, delivery.prices)
         with job.working() as connection:
             self.insurer.blobs.put(connection, f"models/{job.id}/evidence", evidence.pack())

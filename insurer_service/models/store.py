@@ -50,9 +50,16 @@ def update(connection: sa.Connection, model: str, **values: object) -> None:
     connection.execute(models.update().where(models.c.id == model).values(values))
 
 
+def _as_first_released(plan: Plan) -> bytes:
+    """The first release wrote its default estimator into every plan."""
+    fit = plan.spec.fit
+    named = fit if fit.names_estimator else fit.model_copy(update={"estimator": "posterior-mean"})
+    return plan.model_copy(update={"spec": plan.spec.model_copy(update={"fit": named})}).model_dump_json().encode()
+
+
 def create(insurer: Insurer, plan: Plan, key: str | None) -> Model:
     with insurer.database.write() as connection:
-        model, is_new = reserve(connection, "models", key, plan.model_dump_json().encode())
+        model, is_new = reserve(connection, "models", key, plan.model_dump_json().encode(), _as_first_released(plan))
         if is_new:
             values = {"plan": plan.model_dump(mode="json"), "status": "queued", "created_at": time.time()}
             connection.execute(models.insert().values(id=model, **values))

@@ -13,12 +13,21 @@ from shared.errors import listing
 _NOTABLE_BIAS = 0.05
 
 
+def disagreement(estimator: str, heads: str, difference: float, expected: float) -> str:
+    own = f"the {estimator} estimator" if heads == "linear" else f"{heads} heads"
+    return (
+        f"These prices, from {own}, disagree with the residual estimator's: their moves from the unaware price "
+        f"differ by {difference:.1%}, where chance explains about {expected:.1%}. They may take an interaction "
+        "between factors for a difference between groups. Use the default estimator."
+    )
+
+
 def _fit_warnings(evidence: Evidence) -> list[str]:
     result, warnings = evidence.result, [*evidence.warnings, *evidence.result.warnings]
     if result.matched_percent < 100:
         warnings.append(
             f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced, and "
-            "count in P* and under posterior-mean, on the assumption that only their factors explain why it is missing."
+            "count in P*, on the assumption that only their factors explain why it is missing."
         )
     if result.noise.identified is False and result.noise.interval:
         low, high = result.noise.interval
@@ -39,9 +48,13 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
         )
     if (check := result.cross_check) and check.disagrees:
         warnings.append(
-            f"The two estimators disagree: their fair prices differ by {check.difference:.1%}, where chance explains "
-            f"about {check.expected:.1%}. The factors may proxy the attribute in a way that the design misses."
+            f"The two estimators disagree: the fair prices of posterior-mean and corrected-risk differ by "
+            f"{check.difference:.1%}, where chance explains about {check.expected:.1%}. The factors may proxy the "
+            "attribute in a way that the design misses."
         )
+    if (check := result.residual_check) and check.disagrees:
+        heads = "linear" if result.heads.coefficients is not None else "neural"
+        warnings.append(disagreement(str(result.estimator), heads, check.difference, check.expected))
     return warnings
 
 
@@ -67,7 +80,9 @@ def _price_warnings(priced: PricedBook) -> list[str]:
     if fair.min() >= 0 and (negative := priced.rows.best_estimates.min(axis=0) < 0).any():
         warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
     v = priced.book.v
-    if abs(shortfall := 1 - float(fair @ v) / float(priced.claims[v > 0].sum())) > _NOTABLE_BIAS:
+    shortfall = 1 - float(fair @ v) / float(priced.claims[v > 0].sum())
+    # A base price may hold loadings.
+    if abs(shortfall) > _NOTABLE_BIAS and not any(part.base_price for part in priced.rating.parts):
         warnings.append(
             f"The fair premiums add up to {abs(shortfall):.0%} {'less' if shortfall > 0 else 'more'} than the claims. "
             "Set pricing.balance to close the gap."
@@ -121,7 +136,8 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         "pricing_distribution": dict(zip(rating.levels, rating.mixing.distribution, strict=True)),
         "keep_probability": first.noise.keep_probability,
         "epsilon": first.noise.epsilon,
-        "estimator": spec.fit.estimator,
+        # A TTP that does not name it has no residual estimator, and posterior-mean is its default.
+        "estimator": first.estimator or (spec.fit.estimator if spec.fit.names_estimator else "posterior-mean"),
         "heads": spec.fit.heads,
         "factors": list(rating.factors),
         "balance": _balance(priced),

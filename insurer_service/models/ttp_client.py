@@ -6,13 +6,20 @@ import httpx
 
 from insurer_service.party import Insurer
 from shared.errors import InputError, UnavailableError
-from shared.messages import Delivery, FitState, Manifest, Prices
+from shared.messages import Delivery, FitState, Manifest, Prices, Terms
 from shared.modelling.design import Design
 from shared.security import envelope
 from shared.security.certificates import client_context
 
 # Waiting may cure these: an outage, a rate limit, or credentials that an operator is replacing.
 _PASSING = {401, 408, 429}
+_NO_ROUTE = "There is no such route."
+# What a TTP offers if it is too old to say.
+_FIRST_TERMS = Terms(estimators=["posterior-mean", "corrected-risk"])
+
+
+class _NoRouteError(InputError):
+    pass
 
 
 def _detail(response: httpx.Response) -> str:
@@ -39,13 +46,16 @@ class TtpClient:
         return httpx.Client(verify=context, timeout=httpx.Timeout(120, connect=5), trust_env=False)
 
     def _call(self, method: str, fit: str, suffix: str, content: bytes = b"") -> bytes:
+        return self._exchange(method, f"/v1/fits/{fit}{suffix}", fit, content)
+
+    def _exchange(self, method: str, path: str, request_id: str, content: bytes = b"") -> bytes:
         invitation, own = self._insurer.invitation(), self._insurer.keys.load()
-        path, nonce, peer = f"/v1/fits/{fit}{suffix}", envelope.new_nonce(), invitation.card.keys
+        nonce, peer = envelope.new_nonce(), invitation.card.keys
         url, subject = (self._insurer.settings.ttp_url or invitation.url).rstrip("/"), f"{method} {path}"
         headers = {
             "Authorization": f"Bearer {invitation.token}",
             "Content-Type": envelope.MEDIA_TYPE,
-            "X-Request-ID": fit,
+            "X-Request-ID": request_id,
         }
         try:
             http = self._http = self._http or self._connect()
@@ -57,6 +67,8 @@ class TtpClient:
             raise UnavailableError(f"{url} does not answer ({type(error).__name__}: {error})") from None
         if response.status_code in _PASSING or response.status_code >= 500:
             raise UnavailableError(_detail(response))
+        if response.status_code == 404 and _detail(response) == _NO_ROUTE:
+            raise _NoRouteError(_NO_ROUTE)
         if response.status_code != 200:
             raise InputError(_detail(response))
         try:
@@ -66,6 +78,12 @@ class TtpClient:
         if header.nonce != nonce:
             raise UnavailableError("its answer was refused, as a replay of an earlier one.")
         return answer
+
+    def terms(self, attribute_set: str) -> Terms:
+        try:
+            return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set))
+        except _NoRouteError:
+            return _FIRST_TERMS
 
     def open_fit(self, fit: str, manifest: Manifest) -> FitState:
         return FitState.unpack(self._call("PUT", fit, "", manifest.pack()))

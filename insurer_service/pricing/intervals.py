@@ -6,48 +6,75 @@ import numpy as np
 import polars as pl
 
 from insurer_service.pricing.priced import PricedBook
-from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.rating import Inputs, Part, Rating
 from insurer_service.pricing.records import Evidence
 from insurer_service.transforms.factors import NumberFactor
 from shared.errors import InputError
 from shared.modelling.design import Design, distinct, distinct_rows, side_by_side
 from shared.modelling.families import link_slope
 from shared.modelling.matrix import Matrix
-from shared.records import Floats
+from shared.records import Floats, Indices
 
 Z = 1.96
 _CHUNK_ROWS = 1000
 
 
 def _errors(evidence: Evidence) -> Floats:
-    if evidence.result.coefficient_errors is None:
-        raise InputError("Intervals and coefficients exist for linear heads only.")
+    if evidence.result.coefficient_errors is None or evidence.rating.parts[0].is_boosted:
+        raise InputError("Intervals and coefficients exist for linear heads only, and for a base price.")
     return evidence.result.coefficient_errors
 
 
-def _standard_errors(rating: Rating, evidence: list[Evidence], designs: list[Design], estimated_shares: bool) -> Floats:
-    """The delta method, draw by draw. Parts are taken as independent, and a balance as fixed."""
-    prices = [part.heads.prices(design) for part, design in zip(rating.parts, designs, strict=True)]
-    variance = np.zeros(designs[0].rows)
+def _price_errors(part: Part, evidence: Evidence, inputs: Inputs, prices: Floats) -> Floats:
+    """(draws, levels, rows), by the delta method. A base price is taken as given."""
+    matrix = Matrix(inputs.design)
+
+    def scores(errors: Floats) -> Floats:
+        return matrix.times(errors.reshape(-1, errors.shape[-1])).reshape(*errors.shape[:2], -1)
+
+    shifts = scores(_errors(evidence))
+    if part.split and evidence.result.logit_errors is not None:
+        # The error of log Σ p ρ, by which the base price is divided.
+        groups = part.split.groups(inputs.design)
+        tilted = groups * prices / np.sum(groups * prices, axis=0)
+        proxy = np.sum(tilted * shifts + (tilted - groups) * scores(evidence.result.logit_errors), axis=1)
+        shifts = shifts - part.split.power * proxy[:, None]
+    return np.asarray(shifts * link_slope(part.heads.link, prices))
+
+
+def _standard_errors(rating: Rating, evidence: list[Evidence], inputs: list[Inputs], estimated_shares: bool) -> Floats:
+    """Parts are taken as independent, and a balance as fixed."""
+    prices = [part.prices(own) for part, own in zip(rating.parts, inputs, strict=True)]
+    sources = {}
     for peril in rating.perils:
         for index in peril:
-            errors, weight = (_errors(evidence[index]), link_slope(rating.parts[index].heads.link, prices[index]))
+            weights = np.array(rating.mixing.distribution)[:, None] * np.ones_like(prices[index])
             for other in set(peril) - {index}:
-                weight = weight * prices[other]
-            shifts = Matrix(designs[index]).times(errors.reshape(-1, errors.shape[-1])).reshape(*errors.shape[:2], -1)
-            variance += np.mean(np.einsum("k,kn,rkn->rn", rating.mixing.distribution, weight, shifts) ** 2, axis=0)
+                weights *= prices[other]
+            errors = _price_errors(rating.parts[index], evidence[index], inputs[index], prices[index])
+            sources[index] = np.einsum("kn,rkn->rn", weights, errors)
     if estimated_shares:
-        variance += np.mean((evidence[0].result.share_errors @ rating.combine(prices)) ** 2, axis=0)
-    return np.asarray(abs(rating.mixing.scale) * np.sqrt(variance))
+        # The residual estimator draws P* together with the heads, whose errors partly cancel its own.
+        source = 0 if evidence[0].result.estimator == "residual" else -1
+        sources[source] = sources.get(source, 0) + evidence[0].result.share_errors @ rating.combine(prices)
+    return np.asarray(abs(rating.mixing.scale) * np.sqrt(sum(np.mean(each**2, axis=0) for each in sources.values())))
+
+
+def _distinct_policies(inputs: list[Inputs]) -> tuple[Indices, Indices]:
+    designs = [each.design for each in inputs]
+    for own in inputs:
+        if own.own_price is not None:
+            designs.append(Design(numbers=own.own_price[None], codes=own.design.codes[:0], sizes=[]))
+    return distinct(distinct_rows(side_by_side(designs))[1])
 
 
 def price_intervals(priced: PricedBook) -> pl.DataFrame:
     rows, estimated = priced.rows, priced.plan.spec.pricing.distribution == "empirical"
-    _, cell = distinct_rows(side_by_side(rows.designs))
-    first = distinct(cell)[0]
+    first, cell = _distinct_policies(rows.inputs)
     chunks = np.array_split(first, -(-len(first) // _CHUNK_ROWS))
     by_chunk = [
-        _standard_errors(priced.rating, priced.evidence, [d.take(c) for d in rows.designs], estimated) for c in chunks
+        _standard_errors(priced.rating, priced.evidence, [own.take(c) for own in rows.inputs], estimated)
+        for c in chunks
     ]
     error, fair = np.concatenate(by_chunk)[cell], rows.fair
     links = {part.heads.link for part in priced.rating.parts}

@@ -7,10 +7,9 @@ import numpy as np
 import polars as pl
 
 from insurer_service.portfolios.book import Book
-from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.rating import Inputs, Rating
 from insurer_service.pricing.records import Evidence, Plan
 from shared.errors import InputError
-from shared.modelling.design import Design
 from shared.records import Floats
 from shared.tables.table import Table
 
@@ -19,11 +18,11 @@ from shared.tables.table import Table
 class PricedRows:
     rating: Rating
     table: Table
-    designs: list[Design]
+    inputs: list[Inputs]
 
     @cached_property
     def best_estimates(self) -> Floats:
-        return self.rating.best_estimates(self.designs)
+        return self.rating.best_estimates(self.inputs)
 
     @cached_property
     def fair(self) -> Floats:
@@ -37,11 +36,11 @@ class PricedRows:
 
     @cached_property
     def unaware(self) -> Floats:
-        return self.rating.unaware(self.designs)
+        return self.rating.unaware(self.inputs)
 
     @cached_property
     def parity(self) -> Floats | None:
-        return None if self.rating.parity is None else self.rating.parity.prices(self.designs[0])[0]
+        return None if self.rating.parity is None else self.rating.parity.prices(self.inputs[0].design)[0]
 
     def ids(self, column: str | None) -> pl.Series:
         """As the file has them, so that the prices join back to it."""
@@ -50,6 +49,8 @@ class PricedRows:
 
     def frame(self, id_column: str | None) -> pl.DataFrame:
         columns = {"id": self.ids(id_column), "fair_price": self.fair, "unaware_price": self.unaware}
+        if self.rating.adjusts_base_price:
+            columns["adjustment"] = self.fair / self.unaware
         for level, prices in zip(self.rating.levels, self.best_estimates, strict=True):
             columns[f"best_estimate_{level}"] = prices
         return pl.DataFrame(columns if self.parity is None else {**columns, "parity_price": self.parity})

@@ -1,28 +1,88 @@
 """Everything needed to price a policy, with no TTP, no torch and no database."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, mul
+from typing import Any
 
 import numpy as np
 
+from insurer_service.transforms.base_price import BasePrice
 from insurer_service.transforms.factors import Factor
-from insurer_service.transforms.transform import Transform
+from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.trees import Trees
 from shared.modelling.design import Design
+from shared.modelling.families import inverse_link
 from shared.modelling.heads import Heads
 from shared.modelling.pricing import Mixing
-from shared.records import Floats, Record
+from shared.modelling.splitting import Split
+from shared.records import Floats, Indices, Record
 from shared.tables.table import Table
 
 
-class Part(Record):
+@dataclass(frozen=True)
+class Inputs:
+    """Some policies, as one part reads them."""
+
+    design: Design
+    # The price that the heads split: the trees', or the base price. None where the heads are whole prices.
+    own_price: Floats | None = None
+
+    def take(self, rows: Indices) -> "Inputs":
+        return Inputs(self.design.take(rows), None if self.own_price is None else self.own_price[rows])
+
+
+class OwnModel(Record):
+    """All of a fit that the insurer makes alone."""
+
+    transform: Transform
+    unaware: Heads
+    # For boosted heads: the trees that add to `unaware`, if any gained anything.
+    is_boosted: bool = False
+    trees: Trees | None = None
+    base_price: BasePrice | None = None
+
+    def own_fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OwnModel.model_fields}
+
+    @cached_property
+    def columns(self) -> list[Factor | BasePrice]:
+        return [*self.transform.factors, *filter(None, [self.base_price])]
+
+    def with_trees(self, trees: Trees | None, values: Values, design: Design) -> Floats:
+        if trees is None:
+            return np.asarray(self.unaware.prices(design)[0])
+        encoded = trees.grid.encode([values[factor.name] for factor in self.transform.factors])
+        with np.errstate(over="ignore"):
+            return inverse_link(self.unaware.link, self.unaware.members[0].scores(design)[0] + trees.scores(encoded))
+
+    def inputs(self, values: Values, rows: int) -> Inputs:
+        design = self.transform.design(values, rows)
+        if self.base_price:
+            return Inputs(design, values[self.base_price.name])
+        return Inputs(design, self.with_trees(self.trees, values, design) if self.is_boosted else None)
+
+    def read(self, table: Table) -> Inputs:
+        return self.inputs({field.name: field.from_table(table) for field in self.columns}, table.rows)
+
+    def unaware_prices(self, inputs: Inputs) -> Floats:
+        return self.unaware.prices(inputs.design)[0] if inputs.own_price is None else inputs.own_price
+
+
+class Part(OwnModel):
     """One fit: a frequency, a severity or a pure premium."""
 
     model: str
     peril: int = 0
-    transform: Transform
     heads: Heads
-    unaware: Heads
+    split: Split | None = None
+
+    def prices(self, inputs: Inputs) -> Floats:
+        if self.split is None:
+            return self.heads.prices(inputs.design)
+        assert inputs.own_price is not None
+        return self.split.prices(self.heads, inputs.design, inputs.own_price)
 
 
 class Rating(Record):
@@ -51,15 +111,18 @@ class Rating(Record):
     def combine(self, by_part: Sequence[Floats]) -> Floats:
         return reduce(add, (reduce(mul, (by_part[index] for index in peril)) for peril in self.perils))
 
-    def designs(self, table: Table) -> list[Design]:
-        return [part.transform.design(part.transform.read(table), table.rows) for part in self.parts]
+    @property
+    def adjusts_base_price(self) -> bool:
+        return all(part.base_price for part in self.parts)
 
-    def best_estimates(self, designs: Sequence[Design]) -> Floats:
-        return self.combine([part.heads.prices(design) for part, design in zip(self.parts, designs, strict=True)])
+    def read(self, table: Table) -> list[Inputs]:
+        return [part.read(table) for part in self.parts]
 
-    def unaware(self, designs: Sequence[Design]) -> Floats:
-        by_part = [part.unaware.prices(design) for part, design in zip(self.parts, designs, strict=True)]
-        return np.asarray(self.combine(by_part)[0])
+    def best_estimates(self, inputs: Sequence[Inputs]) -> Floats:
+        return self.combine([part.prices(own) for part, own in zip(self.parts, inputs, strict=True)])
+
+    def unaware(self, inputs: Sequence[Inputs]) -> Floats:
+        return self.combine([part.unaware_prices(own) for part, own in zip(self.parts, inputs, strict=True)])
 
     @staticmethod
     def unusable(fair: Floats) -> np.ndarray:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.rating import Inputs, Rating
+from insurer_service.transforms.base_price import BasePrice
 from insurer_service.transforms.factors import BadValueError, Factor
 from shared.errors import InputError, quoted
-from shared.modelling.design import Design
 from shared.records import Floats
 from shared.tables.text import fold
 
@@ -24,7 +24,7 @@ def _field(policy: Policy, name: str, index: int) -> Any:
     raise InputError(f"policies[{index}] is missing the field {quoted(name)}.")
 
 
-def _read(factor: Factor, policies: list[Policy]) -> np.ndarray:
+def _read(factor: Factor | BasePrice, policies: list[Policy]) -> np.ndarray:
     name = factor.name
     try:
         values = [policy[name] for policy in policies]
@@ -41,22 +41,26 @@ def _read(factor: Factor, policies: list[Policy]) -> np.ndarray:
         raise
 
 
-def _designs(rating: Rating, policies: list[Policy]) -> list[Design]:
-    transforms = [part.transform for part in rating.parts]
-    return [t.design({factor.name: _read(factor, policies) for factor in t.factors}, len(policies)) for t in transforms]
+def _inputs(rating: Rating, policies: list[Policy]) -> list[Inputs]:
+    return [
+        part.inputs({column.name: _read(column, policies) for column in part.columns}, len(policies))
+        for part in rating.parts
+    ]
 
 
-def _fair(rating: Rating, designs: list[Design]) -> Floats:
+def _fair(rating: Rating, inputs: list[Inputs]) -> Floats:
     with np.errstate(invalid="ignore"):
-        return rating.mixing.fair(rating.best_estimates(designs))
+        return rating.mixing.fair(rating.best_estimates(inputs))
 
 
 def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
     """Walks from the reference policy to this one, a factor at a time. Each stop is itself a fair price."""
-    path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()}]
+    # A base price is no factor of ours: it stays the policy's own, and the steps explain its adjustment.
+    own = {base.name: _field(policy, base.name, index) for part in rating.parts if (base := part.base_price)}
+    path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()} | own]
     for name in rating.factors:
         path.append({**path[-1], name: _field(policy, name, index)})
-    prices = _fair(rating, _designs(rating, path)).tolist()
+    prices = _fair(rating, _inputs(rating, path)).tolist()
     steps = [
         {
             "factor": name,
@@ -71,13 +75,13 @@ def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
 
 
 def quote(rating: Rating, policies: list[Policy], *, explain: bool = False) -> list[dict[str, Any]]:
-    designs = _designs(rating, policies)
-    fair = _fair(rating, designs)
+    inputs = _inputs(rating, policies)
+    fair = _fair(rating, inputs)
     if (unusable := rating.unusable(fair)).any():
         raise InputError(f"policies[{unusable.argmax()}] lies too far outside the portfolio to be priced.")
     quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair.tolist()]
     if rating.parity:
-        for each, price in zip(quotes, rating.parity.prices(designs[0])[0].tolist(), strict=True):
+        for each, price in zip(quotes, rating.parity.prices(inputs[0].design)[0].tolist(), strict=True):
             each["parity_price"] = price
     if explain:
         if len(policies) > MOST_EXPLAINED:

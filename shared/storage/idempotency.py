@@ -10,8 +10,13 @@ from shared.storage.database import take_lock
 from shared.storage.schema import idempotency
 
 
-def reserve(connection: sa.Connection, scope: str, key: str | None, request: bytes) -> tuple[str, bool]:
-    """The resource's id, and whether it is new. Create a new one in the same transaction."""
+def reserve(
+    connection: sa.Connection, scope: str, key: str | None, request: bytes, *spellings: bytes
+) -> tuple[str, bool]:
+    """The resource's id, and whether it is new. Create a new one in the same transaction.
+
+    `spellings` are the same request as earlier releases wrote it.
+    """
     resource = uuid.uuid4().hex
     if key is None:
         return resource, True
@@ -22,6 +27,6 @@ def reserve(connection: sa.Connection, scope: str, key: str | None, request: byt
     if earlier is None:
         connection.execute(idempotency.insert().values(key=hashed_key, request=hashed_request, resource=resource))
         return resource, True
-    if earlier.request != hashed_request:
+    if earlier.request not in (hashed_request, *(hashlib.sha256(each).hexdigest() for each in spellings)):
         raise ConflictError("This Idempotency-Key was already used with a different request.")
     return earlier.resource, False

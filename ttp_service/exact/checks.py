@@ -10,47 +10,33 @@ from shared.modelling.heads import Heads
 from shared.options import FitOptions
 from shared.records import Floats
 from ttp_service.exact.estimation import Estimation
-from ttp_service.exact.estimators.noise_rate import NoiseEstimate
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.noise_range import NoiseEstimate, describe_noise
 from ttp_service.numerics.released import rounded
 
 _COMPARED_ROWS = 1000
 # The cross-check is a diagnostic, and its matrices grow with the square of this.
 _LARGEST_CROSS_CHECK = 1500
+_POSTERIOR_MEAN = FitOptions(estimator="posterior-mean")
 
 
-def describe_noise(fit: Estimation, estimate: NoiseEstimate | None) -> Noise:
-    """For an estimated π, refits at both ends of its interval to see how far the fair prices move."""
-    known = Noise(keep_probability=fit.channel.keep_probability, epsilon=fit.channel.epsilon)
-    if estimate is None:
-        return known
-    exposure = fit.sample.by_cell(fit.sample.v[None])[0]
-
+def noise_of(fit: Estimation, estimate: NoiseEstimate | None) -> Noise:
     def fair_at(keep: float) -> Floats:
         # Linear posterior-mean heads: quick, and they exist even at the lowest π.
-        other = replace(fit, channel=Channel.randomized_response(fit.sample.levels, keep), options=FitOptions())
+        other = replace(fit, channel=Channel.randomized_response(fit.sample.levels, keep), options=_POSTERIOR_MEAN)
         return other.shares @ other.cell_prices
 
-    middle = fair_at(estimate.keep_probability)
-    moves = np.abs([fair_at(keep) - middle for keep in (estimate.low, estimate.high)]) / abs(middle @ exposure)
-    return Noise(
-        keep_probability=known.keep_probability,
-        epsilon=known.epsilon,
-        identified=estimate.identified,
-        interval=(estimate.low, estimate.high),
-        mean_move=rounded(float((moves @ exposure).max())),
-        largest_move=rounded(float(moves.max() * exposure.sum())),
-    )
+    return describe_noise(fit.channel, estimate, fair_at, fit.sample.public.exposure)
 
 
 def cross_check(fit: Estimation, errors: Floats | None, generator: np.random.Generator) -> CrossCheck | None:
-    """Compares the two estimators. Only posterior-mean leans on a model of P(D given X̃)."""
+    """Compares posterior-mean and corrected-risk. Only the first leans on a model of P(D given X̃)."""
     sample = fit.sample
     if errors is None or errors[0].size > _LARGEST_CROSS_CHECK:
         return None
     corrected_here = fit.options.estimator == "corrected-risk"
-    options = FitOptions() if corrected_here else FitOptions(estimator="corrected-risk", penalty=4)
+    options = _POSTERIOR_MEAN if corrected_here else FitOptions(estimator="corrected-risk", penalty=4)
     other = replace(fit, options=options)
     try:
         other_prices = other.cell_prices

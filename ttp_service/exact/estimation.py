@@ -1,4 +1,4 @@
-"""One estimate of the heads and P*, by whichever estimator a request names."""
+"""One estimate of the heads and P*, by an estimator that reads S row by row."""
 
 from dataclasses import dataclass
 from functools import cached_property

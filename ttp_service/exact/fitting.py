@@ -1,15 +1,13 @@
-"""A whole fit, from a decoded request and an attribute set to all that the insurer receives."""
+"""A whole fit on an exact set, from a decoded request to all that the insurer receives."""
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 
-from shared import limits
-from shared.errors import RefusedFitError, listing, quoted
-from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics, Prices
+from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.heads import Heads
-from shared.modelling.pricing import Mixing
 from shared.records import Floats
 from shared.security.pseudonyms import people
 from ttp_service.custody.attributes import AttributeSet
@@ -18,40 +16,126 @@ from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.noise_rate import estimate_noise
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.shares import share_covariance
+from ttp_service.exact.measure import ExactMeasure
 from ttp_service.exact.parity_curve import fit_parity_curve
 from ttp_service.exact.statistics.groups import group_means
-from ttp_service.exact.statistics.proxies import find_overlap, proxy_effect_errors, proxy_strengths
+from ttp_service.exact.statistics.proxies import proxy_effect_errors, proxy_strengths
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.delivery import check_size, checked_prices, deliver, level_warnings
+from ttp_service.numerics.noise_range import NoiseEstimate
+from ttp_service.numerics.overlap import find_overlap
 from ttp_service.numerics.released import draw_errors
+from ttp_service.residual.comparison import compare_with_residual
+from ttp_service.residual.estimation import ResidualFit
+from ttp_service.residual.evidence import residual_delivery
 from ttp_service.settings import TtpSettings
 
 
-def join(request: FitRequest, attributes: AttributeSet) -> Sample:
+@dataclass(frozen=True)
+class _Cleared:
+    """A request that has been joined to the set, and has passed the guards."""
+
+    request: FitRequest
+    levels: list[str]
+    sample: Sample
+    held_out: Sample | None
+    measure: ExactMeasure
+    clearance: guards.Clearance
+    channel: Channel
+    noise: NoiseEstimate | None
+
+    @property
+    def premiums(self) -> Floats:
+        return self.request.premiums[:, ~self.request.held_out]
+
+    def residual_fit(self, request: FitRequest, backend: Backend) -> ResidualFit:
+        rows, tied = self.sample.public, self.clearance.tied
+        return ResidualFit.measured(request, rows, self.channel, self.measure, tied=tied, backend=backend)
+
+    def parity(self, shares: Floats, best_estimates: Floats) -> tuple[Heads, list[ParityMetrics]]:
+        request = self.request
+        rows = request.held_out if self.held_out else ~request.held_out
+        unaware, fair = request.premiums[0, rows], shares @ best_estimates[:, rows]
+        return fit_parity_curve(request, self.sample, self.channel, shares, self.held_out or self.sample, unaware, fair)
+
+
+def _clear(request: FitRequest, attributes: AttributeSet, settings: TtpSettings) -> _Cleared:
+    levels = attributes.levels
+    check_size(request, len(levels))
     first, person = people(request.pseudonyms)
-    reported = attributes.reports_of(request.pseudonyms[first])[person]
-    return Sample(request.design, request.y, request.v, reported, person, request.loss_family, len(attributes.levels))
+    reported = attributes.reports_of(request.pseudonyms[first])
+    book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
+    sample = book.take(~request.held_out)
+    held_out = book.take(request.held_out) if request.held_out.any() else None
+    clearance = guards.check_fit(sample, attributes.channel, settings)
+    for premium in request.premiums:
+        guards.check_spread(sample, premium[~request.held_out], "premiums", settings)
+    if held_out:
+        guards.check_held_out(held_out, request.premiums[0, request.held_out], settings)
+    channel, noise = attributes.channel, None
+    if channel is None:
+        noise = estimate_noise(sample, request.options, np.random.default_rng(request.seed))
+        channel = Channel.randomized_response(len(levels), noise.keep_probability)
+    return _Cleared(request, levels, sample, held_out, ExactMeasure(reported, len(levels)), clearance, channel, noise)
 
 
-def _checked_prices(heads: Heads, best_estimates: Floats) -> Floats:
-    if not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0):
-        raise RefusedFitError(
-            "The fit gives some policies no finite, positive price. Band the numbers that have outliers."
-        )
-    return best_estimates
+def _by_residual(job: _Cleared, started: float, secret: np.random.Generator, backend: Backend) -> Delivery:
+    request = job.request
+    fit = job.residual_fit(request, backend)
+    tariff = fit.tariff
+    seconds = time.perf_counter() - started
+    held_out = job.held_out.public if job.held_out else None
+    if request.parity is None:
+        return residual_delivery(fit, held_out, job.levels, job.noise, job.measure, secret, seconds)
+    parity, metrics = job.parity(fit.shares, tariff.prices(request.design, request.premiums[0]))
+    more = parity.prices(job.sample.design)
+    delivery = residual_delivery(fit, held_out, job.levels, job.noise, job.measure, secret, seconds, more)
+    result = delivery.result.model_copy(update={"parity": parity, "parity_metrics": metrics})
+    return Delivery(result=result, prices=delivery.prices)
 
 
-def _warnings(levels: list[str], measurable: list[bool], shares: Floats) -> list[str]:
-    faint = [level for level, seen in zip(levels, measurable, strict=True) if not seen]
-    absent = [level for level, share in zip(levels, shares, strict=True) if share == 0]
-    warnings = []
-    if faint:
-        warnings.append(
-            f"At this noise there are too few people in {listing(map(quoted, faint))} to measure. The best estimates "
-            "for them are weak, and the report gives them no group figures."
-        )
-    if absent:
-        warnings.append(f"The estimated share of {listing(map(quoted, absent))} is zero, so it has no weight in P*.")
-    return warnings
+def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, backend: Backend) -> Delivery:
+    request, sample, channel = job.request, job.sample, job.channel
+    fit = Estimation(sample, channel, request.options, job.clearance.tied, job.premiums[0], request.seed, backend)
+    heads, shares = fit.heads, fit.shares
+    if request.options.estimator == "corrected-risk":
+        job.clearance.check_untied()
+    seconds = time.perf_counter() - started
+
+    fitted = fit.cell_prices.take(sample.cell, axis=1)
+    best_estimates = checked_prices(heads, heads.prices(request.design) if job.held_out else fitted)
+    parity, parity_metrics = job.parity(shares, best_estimates) if request.parity else (None, [])
+    columns = [fitted, job.premiums, *([parity.prices(sample.design)] if parity else [])]
+    prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
+    groups = group_means(sample, channel, columns, secret)
+    effect_errors = None
+    if errors is not None:
+        # Drawn afresh: paired with the released draws, these would solve for the classifier.
+        paired = proxy_effect_errors(sample, prior, shares, fit.cell_prices, errors)
+        effect_errors = draw_errors(paired.T @ paired / len(paired), secret)
+    result = FitResult(
+        estimator=request.options.estimator,
+        levels=job.levels,
+        heads=heads,
+        shares=shares.tolist(),
+        coefficient_errors=errors,
+        share_errors=draw_errors(share_covariance(sample, channel, prior, shares), secret),
+        noise=checks.noise_of(fit, job.noise),
+        matched_percent=round(100 * float(sample.matched.mean())),
+        groups=groups,
+        proxy_strengths=proxy_strengths(sample, channel),
+        proxy_effect_errors=effect_errors,
+        overlap=find_overlap(sample.public, prior, shares),
+        cross_check=checks.cross_check(fit, errors, secret),
+        held_out_deviance=checks.corrected_deviance(job.held_out, channel, heads) if job.held_out else None,
+        parity=parity,
+        parity_metrics=parity_metrics,
+        fit_seconds=round(seconds, 3),
+        warnings=level_warnings(job.levels, groups.measurable, shares),
+    )
+    if request.flexible is not None:
+        result = compare_with_residual(result, request, lambda plain: job.residual_fit(plain, backend), secret)
+    return deliver(result, best_estimates)
 
 
 def run_fit(
@@ -63,60 +147,5 @@ def run_fit(
 ) -> Delivery:
     """`secret` must be unknown to the insurer, or the error draws would give the exact covariance."""
     started = time.perf_counter()
-    if (size := len(attributes.levels) * request.design.width) > limits.COEFFICIENTS:
-        raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
-    book = join(request, attributes)
-    sample = book.take(~request.held_out)
-    held_out = book.take(request.held_out) if request.held_out.any() else None
-    premiums = request.premiums[:, ~request.held_out] if held_out else request.premiums
-    clearance = guards.check_fit(sample, attributes.channel, settings)
-    for premium in premiums:
-        guards.check_spread(sample, premium, "premiums", settings)
-    if held_out:
-        guards.check_held_out(held_out, request.premiums[0, request.held_out], settings)
-
-    channel, noise = attributes.channel, None
-    if channel is None:
-        noise = estimate_noise(sample, request.options, np.random.default_rng(request.seed))
-        channel = Channel.randomized_response(sample.levels, noise.keep_probability)
-    fit = Estimation(sample, channel, request.options, clearance.tied, premiums[0], request.seed, backend)
-    heads, shares = fit.heads, fit.shares
-    if request.options.estimator == "corrected-risk":
-        clearance.check_untied()
-    fit_seconds = time.perf_counter() - started
-
-    fitted = fit.cell_prices.take(sample.cell, axis=1)
-    best_estimates = _checked_prices(heads, heads.prices(book.design) if held_out else fitted)
-    columns, parity, parity_metrics = [fitted, premiums], None, list[ParityMetrics]()
-    if request.parity:
-        unaware = request.premiums[0, request.held_out] if held_out else premiums[0]
-        parity, parity_metrics = fit_parity_curve(request, fit, held_out or sample, unaware)
-        columns.append(parity.prices(sample.design))
-    prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
-    groups = group_means(sample, channel, columns, secret)
-    effect_errors = None
-    if errors is not None:
-        # Drawn afresh: paired with the released draws, these would solve for the classifier.
-        paired = proxy_effect_errors(sample, prior, shares, fit.cell_prices, errors)
-        effect_errors = draw_errors(paired.T @ paired / len(paired), secret)
-    result = FitResult(
-        levels=attributes.levels,
-        heads=heads,
-        shares=shares.tolist(),
-        coefficient_errors=errors,
-        share_errors=draw_errors(share_covariance(sample, channel, prior, shares), secret),
-        noise=checks.describe_noise(fit, noise),
-        matched_percent=round(100 * float(sample.matched.mean())),
-        groups=groups,
-        proxy_strengths=proxy_strengths(sample, channel),
-        proxy_effect_errors=effect_errors,
-        overlap=find_overlap(sample, prior, shares),
-        cross_check=checks.cross_check(fit, errors, secret),
-        held_out_deviance=checks.corrected_deviance(held_out, channel, heads) if held_out else None,
-        parity=parity,
-        parity_metrics=parity_metrics,
-        fit_seconds=round(fit_seconds, 3),
-        warnings=_warnings(attributes.levels, groups.measurable, shares),
-    )
-    fair = Mixing(distribution=result.shares).fair(best_estimates)
-    return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))
+    estimate = _by_residual if request.options.estimator == "residual" else _row_by_row
+    return estimate(_clear(request, attributes, settings), started, secret, backend)

@@ -94,7 +94,7 @@ def _has_claims_to_fit(sample: Sample, used: Flags) -> bool:
 
 def _residuals(sample: Sample, used: Flags) -> Floats:
     """From a fit that ignores S, on the rows in `used`."""
-    coefficients = sample.pooled if used.all() else sample.take(used).pooled
+    coefficients = sample.public.pooled if used.all() else sample.take(used).public.pooled
     mean = sample.family.mean(sample.cells.scores(coefficients))[0][sample.cell]
     return np.asarray((sample.y - sample.v * mean) * sample.matched)
 

@@ -7,25 +7,25 @@ import numpy as np
 from shared.messages import FitRequest, ParityMetrics
 from shared.modelling.heads import Heads
 from shared.records import Floats
-from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.parity_metrics import measure_parity
+from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.released import rounded
 
 
 def fit_parity_curve(
-    request: FitRequest, fit: Estimation, judged: Sample, unaware: Floats
+    request: FitRequest, sample: Sample, channel: Channel, shares: Floats, judged: Sample, unaware: Floats, fair: Floats
 ) -> tuple[Heads, list[ParityMetrics]]:
-    """Measures on `judged`, with its `unaware` prices. Only the requested λ's network is released."""
+    """Measures on `judged`, with its `unaware` and `fair` prices. Only the requested λ's network is released."""
     from ttp_service.exact.estimators.parity import fit_parity
 
     options = request.parity
     assert options is not None
     curve = [0, options.strength / 30, options.strength / 5] if options.curve is None else options.curve
     strengths = sorted({*curve, options.strength})
-    networks = fit_parity(fit.sample, fit.channel, fit.shares, options, request.encoder_groups, strengths, request.seed)
+    networks = fit_parity(sample, channel, shares, options, request.encoder_groups, strengths, request.seed)
     rows = judged.matched
-    weights, rate = fit.channel.weights(judged.reported[rows]), float(fit.sample.y.sum() / fit.sample.v.sum())
+    weights, rate = channel.weights(judged.reported[rows]), float(sample.y.sum() / sample.v.sum())
 
     def metrics(price: str, strength: float | None, prices: Floats) -> ParityMetrics:
         found = asdict(measure_parity(weights, prices[rows], judged.y[rows], rate))
@@ -38,6 +38,6 @@ def fit_parity_curve(
 
     return networks[strengths.index(options.strength)], [
         metrics("unaware", None, unaware),
-        metrics("fair", None, fit.shares @ fit.heads.prices(judged.design)),
+        metrics("fair", None, fair),
         *(metrics("parity", s, n.prices(judged.design)[0]) for s, n in zip(strengths, networks, strict=True)),
     ]

@@ -41,7 +41,13 @@ def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
 
 def _deliver(ttp: Ttp, job: Job, request: FitRequest, delivery: Delivery) -> None:
     parts, design, result = in_parts(delivery.pack()), request.design, delivery.result
-    tariff = store.Tariff(heads=result.heads, shares=result.shares, numbers=len(design.numbers), sizes=design.sizes)
+    tariff = store.Tariff(
+        heads=result.heads,
+        shares=result.shares,
+        numbers=len(design.numbers),
+        sizes=design.sizes,
+        splits_premium=request.splits_premium,
+    )
     with job.finished() as connection:
         for number, part in enumerate(parts):
             ttp.blobs.put(connection, f"fits/{job.id}/delivery/{number}", part)

@@ -2,16 +2,17 @@
 
 import time
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from shared.errors import ConflictError, InputError
-from shared.messages import Manifest, Prices
+from shared.messages import Manifest, Prices, Terms
 from shared.modelling.design import Design
 from shared.modelling.pricing import Mixing
+from shared.options import Estimator
 from shared.security import envelope
 from shared.security.keyring import PublicKeys
 from shared.serving.app import Calling, PathName, Worker
@@ -28,7 +29,7 @@ class SealedResponse(Response):
     media_type = envelope.MEDIA_TYPE
 
 
-router = APIRouter(prefix="/v1/fits", tags=["fits"], default_response_class=SealedResponse)
+router = APIRouter(prefix="/v1", tags=["fits"], default_response_class=SealedResponse)
 _SEALED: dict[str, Any] = body_schema(envelope.MEDIA_TYPE, {"type": "string", "format": "binary"})
 _MOST_PRICES = 20_000_000
 PartNumber = Annotated[int, Path(ge=0, lt=1 << 20)]
@@ -74,14 +75,20 @@ Sealed = Annotated[Opened, Depends(_opened)]
 FitKey = Annotated[str, Depends(_key)]
 
 
-@router.put("/{id}", openapi_extra=_SEALED)
+@router.post("/terms/{name}", openapi_extra=_SEALED)
+def get_terms(name: PathName, sealed: Sealed) -> Response:
+    """Terms out: what this TTP offers on the attribute set. It spends nothing."""
+    return sealed.answer(Terms(estimators=list(get_args(Estimator))).pack())
+
+
+@router.put("/fits/{id}", openapi_extra=_SEALED)
 def open_fit(key: FitKey, sealed: Sealed, ttp: Service, caller: Calling) -> Response:
     """Manifest in, FitState out. The caller chooses the id: a repeat polls, and other data gets 409."""
     store.open_fit(ttp, caller, key, Manifest.unpack(sealed.content))
     return sealed.answer(store.state(ttp, key).pack())
 
 
-@router.put("/{id}/parts/{number}", openapi_extra=_SEALED)
+@router.put("/fits/{id}/parts/{number}", openapi_extra=_SEALED)
 def put_part(key: FitKey, number: PartNumber, sealed: Sealed, ttp: Service, worker: Worker) -> Response:
     """One piece of the FitRequest."""
     store.add_part(ttp, key, number, sealed.content)
@@ -89,14 +96,14 @@ def put_part(key: FitKey, number: PartNumber, sealed: Sealed, ttp: Service, work
     return sealed.answer()
 
 
-@router.post("/{id}/delivery/{number}", openapi_extra=_SEALED)
+@router.post("/fits/{id}/delivery/{number}", openapi_extra=_SEALED)
 def get_delivery(key: FitKey, number: PartNumber, sealed: Sealed, ttp: Service) -> Response:
     """One piece of the Delivery: the heads, P*, and μ(X̃, d) and h*(X̃) for every row sent."""
     with ttp.database.read() as connection:
         return sealed.answer(ttp.blobs.get(connection, f"fits/{key}/delivery/{number}"))
 
 
-@router.post("/{id}/receipt", openapi_extra=_SEALED)
+@router.post("/fits/{id}/receipt", openapi_extra=_SEALED)
 def confirm_delivery(key: FitKey, sealed: Sealed, ttp: Service) -> Response:
     """Lets the TTP delete the rows' prices. It keeps the heads."""
     with ttp.database.write() as connection:
@@ -105,12 +112,14 @@ def confirm_delivery(key: FitKey, sealed: Sealed, ttp: Service) -> Response:
     return sealed.answer()
 
 
-@router.post("/{id}/prices", openapi_extra=_SEALED)
+@router.post("/fits/{id}/prices", openapi_extra=_SEALED)
 def price_rows(key: FitKey, sealed: Sealed, ttp: Service) -> Response:
     """Design in, Prices out. It touches no attribute, so it spends no budget."""
     with ttp.database.read() as connection:
         store.get_row(connection, key)
         tariff = store.Tariff.unpack(ttp.blobs.get(connection, f"fits/{key}/tariff"))
+    if tariff.splits_premium:
+        raise InputError("This fit's heads split the insurer's own price, so only the insurer service can price rows.")
     design = Design.unpack(sealed.content)
     if (len(design.numbers), design.sizes) != (tariff.numbers, tariff.sizes) or not design.is_sound():
         raise InputError("The rows do not have the design that this fit was made for.")

@@ -28,6 +28,7 @@ class Tariff(Record):
     shares: list[float]
     numbers: int
     sizes: list[int]
+    splits_premium: bool = False
 
 
 def fit_key(caller: Caller, fit_id: str) -> str:

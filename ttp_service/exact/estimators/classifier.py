@@ -7,13 +7,13 @@ import numpy as np
 
 from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.modelling.design import Design
-from shared.modelling.mixture import MANY_LEVELS
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.bands import with_bands
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.softmax import contrasts, softmax
+from ttp_service.residual.membership import membership_ridges
 
 
 def _terms(block: Block, noise: Floats, coefficients: Floats, curvature: bool) -> Terms:
@@ -42,14 +42,7 @@ class Classifier:
 
 def fit_classifier(sample: Sample, channel: Channel, backend: Backend = on_threads) -> Classifier:
     design = with_bands(sample.cells)
-    each = np.eye(sample.levels - 1)
-    ridges = [Ridge(each, np.arange(1), 0.1), Ridge(each, design.number_columns, 0.5)]
-    for factor, columns in enumerate(design.level_columns):
-        added = factor >= len(sample.design.sizes)
-        # Shrinking a real proxy would leave part of its effect in the fair price, so learning starts
-        # weak for the insurer's own small factors.
-        start = 100.0 if added or len(columns) > MANY_LEVELS else 4.0
-        ridges.append(Ridge(each, columns, start, learned=True))
+    ridges = membership_ridges(design, len(sample.design.sizes), sample.levels)
     summation = backend(split(design, sample.report_counts))
     optimum = fit_softmax(summation, channel, np.zeros((sample.levels - 1, design.width)), ridges)
     return Classifier(design, optimum, softmax(design.scores(optimum.coefficients)))

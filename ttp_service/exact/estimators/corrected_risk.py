@@ -20,7 +20,7 @@ from ttp_service.numerics.channel import Channel
 
 _MAX_STEPS = 60
 REMEDIES = (
-    'Use the default estimator ("posterior-mean"), set a larger fit.penalty, or merge thin levels '
+    'Use the default estimator ("residual") or "posterior-mean", set a larger fit.penalty, or merge thin levels '
     "(transform.min_level_people)."
 )
 
@@ -120,7 +120,7 @@ def fit_corrected_risk(
     ridge = np.zeros(width)
     free: Indices
     if penalty > 0:
-        centre, free = sample.pooled[0], np.arange(width)
+        centre, free = sample.public.pooled[0], np.arange(width)
         residual = sample.y - rate * sample.v
         dispersion = residual @ residual / sample.v.sum() / float(family.variance(np.array(rate)))
         ridge[1:] = penalty * dispersion / unit**2
@@ -130,6 +130,6 @@ def fit_corrected_risk(
         free = independent_columns(gram)
         # The same start, written in the free columns alone.
         centre = np.zeros(width)
-        centre[free] = solve(gram[np.ix_(free, free)], gram[free] @ sample.pooled[0])
+        centre[free] = solve(gram[np.ix_(free, free)], gram[free] @ sample.public.pooled[0])
     fits = [_newton(summation, family, head, centre, free, ridge, unit) for head in range(sample.levels)]
     return CorrectedFit(np.array([at for at, _ in fits]), free, [hessian for _, hessian in fits])

@@ -4,7 +4,6 @@ P(S = j given x) never exceeds π, so the data bound π from below. They pin it 
 policies are anchors, whose level is practically certain.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -16,6 +15,7 @@ from shared.records import Floats
 from ttp_service.exact.estimators.classifier import fit_softmax
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.noise_range import NoiseEstimate
 from ttp_service.numerics.softmax import softmax
 
 # Half the 95% point of χ² with one degree of freedom.
@@ -23,14 +23,6 @@ _CUTOFF = 1.92
 _WIDEST_IDENTIFIED = 0.1
 _ANCHOR_CERTAINTY = 0.95
 _ANCHOR_SHARE = 0.005
-
-
-@dataclass(frozen=True)
-class NoiseEstimate:
-    keep_probability: float
-    low: float
-    high: float
-    identified: bool
 
 
 def _lowest(levels: int) -> float:

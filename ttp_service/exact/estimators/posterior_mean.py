@@ -1,4 +1,4 @@
-"""The default estimator: all heads together, on the mean E[Y given x̃, s] = v · Σ_d r_d μ(x̃, d)."""
+"""The posterior-mean estimator: all heads together, on the mean E[Y given x̃, s] = v · Σ_d r_d μ(x̃, d)."""
 
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.mixture import Cells, fit_mixture
@@ -23,8 +23,8 @@ def fit_posterior_mean(
         Cells.of(sample.cells.take(cell), position, sample.y, sample.v),
         channel.posterior(prior.take(cell, axis=1), report),
         sample.family,
-        sample.sparse,
-        start=sample.pooled,
+        sample.public.sparse,
+        start=sample.public.pooled,
         tied=tied,
         pooling=pooling,
         backend=backend,

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from shared.modelling.design import Design, distinct_rows
+from shared.modelling.design import Design
 from shared.modelling.families import Family
-from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
 from shared.records import Flags, Floats, Indices
 from ttp_service.numerics.channel import MISSING
+from ttp_service.numerics.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -28,33 +28,23 @@ class Sample:
         return np.asarray(self.reported != MISSING)
 
     @cached_property
-    def _merged(self) -> tuple[Design, Indices]:
-        return distinct_rows(self.design)
+    def public(self) -> Rows:
+        return Rows(self.design, self.y, self.v, self.person, self.family)
 
     @property
     def cells(self) -> Design:
         """The distinct rows of the design."""
-        return self._merged[0]
+        return self.public.layout.cells
 
     @property
     def cell(self) -> Indices:
-        return self._merged[1]
+        return self.public.layout.cell
 
     @cached_property
     def report_counts(self) -> Floats:
         """(levels, cells): how many rows of each cell report each level."""
         key = (self.reported.astype(np.intp) + 1) * self.cells.rows + self.cell
         return np.bincount(key, None, (self.levels + 1) * self.cells.rows).reshape(-1, self.cells.rows)[1:] * 1.0
-
-    @cached_property
-    def sparse(self) -> Flags:
-        return sparse_levels(self.cells, self.family, self.cell, self.y, self.v)
-
-    @cached_property
-    def pooled(self) -> Floats:
-        """The fit that ignores S, as (1, width): the guards' yardstick, and every head's warm start."""
-        cells = Cells.of(self.cells, self.cell, self.y, self.v)
-        return fit_mixture(cells, np.ones((1, self.cells.rows)), self.family, self.sparse).coefficients
 
     @cached_property
     def has_repeats(self) -> bool:

@@ -3,13 +3,11 @@
 import numpy as np
 from scipy.special import chdtri
 
-from shared.messages import Overlap
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.bands import quantile_bands
 from ttp_service.numerics.channel import Channel
 
-_ONE_GROUP_ONLY = 0.95
 _CHANCE = 0.001
 
 
@@ -61,16 +59,3 @@ def proxy_effect_errors(sample: Sample, prior: Floats, shares: Floats, prices: F
     members = prior * sample.by_cell(sample.v[None])
     gradients = [[sample.cells.column_totals(group * head) / group.sum() for head in pull] for group in members]
     return np.asarray(np.einsum("kdj,rdj->rk", np.array(gradients), errors))
-
-
-def find_overlap(sample: Sample, prior: Floats, shares: Floats) -> Overlap:
-    """Where one group is nearly alone, the other heads, and so the fair price, are extrapolated."""
-    # In a book that is 90% one group, 95% is nothing special: the others must be ten times rarer.
-    threshold = np.maximum(_ONE_GROUP_ONLY, 1 - (1 - shares) / 10)
-    exposure = sample.by_cell(sample.v[None])[0]
-    alone = (prior > threshold[:, None]).any(axis=0)
-    totals = np.maximum(sample.cells.column_totals(exposure), 1e-300)
-    by_level = np.array([sample.cells.column_totals(exposure * row) for row in prior]) / totals
-    one_sided = (by_level > threshold[:, None]).any(axis=0)
-    columns = [int(c) for columns in sample.cells.level_columns for c in columns if one_sided[c]]
-    return Overlap(exposure_share=round(float(exposure @ alone / exposure.sum()), 2), columns=columns)

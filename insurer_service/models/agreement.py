@@ -1,0 +1,34 @@
+"""The two organisations upgrade on different days, so a spec is held against what the TTP offers."""
+
+from dataclasses import dataclass
+
+from insurer_service.spec import ModelSpec
+from shared.errors import InputError
+from shared.messages import Terms
+
+
+@dataclass(frozen=True)
+class Agreement:
+    spec: ModelSpec
+    has_residual: bool
+    warnings: list[str]
+
+
+def agree(spec: ModelSpec, terms: Terms) -> Agreement:
+    """The agreed spec names its estimator, so that the request means the same to any TTP."""
+    fit, has_residual, warnings = spec.fit, "residual" in terms.estimators, []
+    estimator = fit.estimator
+    if estimator == "residual" and not has_residual:
+        if fit.names_estimator or fit.heads == "boosted" or spec.base_price:
+            asked = "base_price" if spec.base_price else "boosted heads" if fit.heads == "boosted" else "this spec"
+            raise InputError(
+                f"The TTP runs a release without the residual estimator, which is needed for {asked}. "
+                "Ask its operator to upgrade the TTP service."
+            )
+        estimator = "posterior-mean"
+        warnings.append(
+            "The TTP runs a release without the residual estimator, so this fit used posterior-mean, which can take "
+            "an interaction between factors for a proxy effect. Ask its operator to upgrade the TTP service."
+        )
+    named = fit.model_copy(update={"estimator": estimator})
+    return Agreement(spec.model_copy(update={"fit": named}), has_residual, warnings)

@@ -1,0 +1,42 @@
+"""The checks and the wrapping that every fit's answer gets."""
+
+import numpy as np
+
+from shared import limits
+from shared.errors import RefusedFitError, listing, quoted
+from shared.messages import Delivery, FitRequest, FitResult, Prices
+from shared.modelling.heads import Heads
+from shared.modelling.pricing import Mixing
+from shared.records import Floats
+
+
+def checked_prices(heads: Heads, best_estimates: Floats) -> Floats:
+    if not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0):
+        raise RefusedFitError(
+            "The fit gives some policies no finite, positive price. Band the numbers that have outliers."
+        )
+    return best_estimates
+
+
+def level_warnings(levels: list[str], measurable: list[bool], shares: Floats) -> list[str]:
+    faint = [level for level, seen in zip(levels, measurable, strict=True) if not seen]
+    absent = [level for level, share in zip(levels, shares, strict=True) if share == 0]
+    warnings = []
+    if faint:
+        warnings.append(
+            f"At this noise there are too few people in {listing(map(quoted, faint))} to measure. The best estimates "
+            "for them are weak, and the report gives them no group figures."
+        )
+    if absent:
+        warnings.append(f"The estimated share of {listing(map(quoted, absent))} is zero, so it has no weight in P*.")
+    return warnings
+
+
+def check_size(request: FitRequest, levels: int) -> None:
+    if (size := levels * request.design.width) > limits.COEFFICIENTS:
+        raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
+
+
+def deliver(result: FitResult, best_estimates: Floats) -> Delivery:
+    fair = Mixing(distribution=result.shares).fair(best_estimates)
+    return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))

@@ -1,0 +1,97 @@
+"""The second sum, B = Σ e_i ⊗ z_i r_i with r = y − v m, and from it the groups' differences δ.
+
+The mean of B − Σ g_i Q p_i ⊗ z_i r_i is Σ v_i g_i Q [p ∘ (μ − m)] ⊗ z_i, where μ is m split by δ.
+Where the groups do not differ, it is off only by the product of the errors in p and in m.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from shared.modelling.blocks import Backend
+from shared.modelling.families import Family, Link, link_slope
+from shared.modelling.mixture import pooling_ridges
+from shared.modelling.scoring import Ridge
+from shared.modelling.splitting import split_price
+from shared.records import Flags, Floats
+from ttp_service.numerics.layout import Squares
+from ttp_service.numerics.measuring import Measure, Query
+from ttp_service.numerics.rows import Rows
+from ttp_service.numerics.softmax import contrasts
+from ttp_service.residual.capping import cap_residuals
+from ttp_service.residual.membership import Membership
+from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
+from ttp_service.residual.whitening import levelling, whitening
+
+# Two groups' intercepts differ by √2 times a contrast, and a priori by about 0.3.
+_INTERCEPT_START = 2 / 0.3**2
+# The sums are weighted mostly by the family's variance: by its own residuals, a level with no claims would seem exact.
+_OBSERVED_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class ClaimSums:
+    sums: Sums
+    link: Link
+    # For each cell: the weighted exposure, as far as its claims survive the cap, and the mean of m.
+    exposure: Floats
+    unaware: Floats
+
+
+def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats:
+    if link == "identity":
+        return flexible
+    return np.clip(flexible, 1e-3 * rate, 1 - 1e-3 * (1 - rate) if family.link == "logit" else 1e3 * rate)
+
+
+def measure_claims(rows: Rows, flexible: Floats, link: Link, measure: Measure, parts: int) -> ClaimSums:
+    """`flexible` is m for each row, and `link` the scale on which the groups differ."""
+    layout, family, noise = rows.layout, rows.family, measure.noise(parts)
+    unaware = _usable(flexible, float(rows.y.sum() / rows.v.sum()), link, family)
+    basis, variance = whitening(layout), family.variance(unaware)
+    weights = link_slope(link, unaware) / variance * (levelling(layout, basis) if noise else 1)
+    capped = cap_residuals(rows, unaware, weights, basis, noise)
+    query = Query(layout, capped.residuals, basis)
+    modelled = weights * np.sqrt(rows.v * variance)
+    modelled *= np.linalg.norm(layout.person_norms(capped.residuals, basis))
+    modelled /= np.linalg.norm(layout.person_norms(weights * np.sqrt(rows.v * variance), basis))
+    squares = Squares(layout, np.sqrt(_OBSERVED_SHARE) * capped.residuals, np.sqrt(1 - _OBSERVED_SHARE) * modelled)
+    sums = Sums(query, measure(query, parts), noise, squares, Squares(layout, capped.residuals))
+    exposure = layout.by_cell(weights * rows.v)
+    return ClaimSums(sums, link, exposure * capped.response, layout.by_cell(weights * rows.v * unaware) / exposure)
+
+
+def _formula(
+    family: Family,
+    link: Link,
+    scores: Floats,
+    groups: Floats,
+    recorded: Floats,
+    residuals: Floats,
+    exposure: Floats,
+    unaware: Floats,
+) -> Point:
+    heads = split_price(link, unaware, groups, contrasts(len(groups)).T @ scores)
+    present = groups * recorded
+    # A group that claims more has larger residuals.
+    spread = groups * np.maximum(family.variance(heads), 1e-100)
+    return Point(
+        expected=present * (residuals + exposure * (heads - unaware)),
+        tilt=present * exposure * link_slope(link, heads),
+        chances=spread * (recorded / spread.sum(axis=0)),
+    )
+
+
+def fit_differences(
+    claims: ClaimSums, membership: Membership, rows: Rows, tied: Flags, penalty: float | None, backend: Backend
+) -> Solution:
+    """δ as contrasts between the groups. `tied` marks columns on which they may not differ."""
+    layout, channel = rows.layout, membership.channel
+    each, unit = np.eye(channel.levels - 1), rows.totals.prior_unit(claims.link)
+    ridges = [Ridge(each, np.arange(1), _INTERCEPT_START / unit, learned=True)]
+    ridges += pooling_ridges(layout.cells, each, unit, tied, penalty)
+    residuals = layout.by_cell(claims.sums.query.weights)
+    data = (membership.groups, membership.recorded, residuals, claims.exposure, claims.unaware)
+    model, start = Model(partial(_formula, rows.family, claims.link), data), np.zeros((len(each), layout.cells.width))
+    return solve_moments(claims.sums, model, channel.matrix, membership.sums.is_complete, start, ridges, backend)

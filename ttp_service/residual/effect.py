@@ -1,0 +1,102 @@
+"""The proxy effect: how far the fair price is from the unaware one, and whether chance could explain it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from shared.messages import ProxyEffect
+from shared.modelling.heads import Heads
+from shared.records import Floats, Indices
+from ttp_service.numerics.released import rounded
+from ttp_service.residual.estimation import ResidualFit
+from ttp_service.residual.heads import Errors
+
+_JUDGED_ROWS = 2000
+# Two tests share a 5% chance of a false finding: of each group's mean move, and of the moves' overall size.
+_GROUP_LEVEL = 0.045
+_SIZE_LEVEL = 0.005
+
+
+def at_same_total(fair: Floats, unaware: Floats) -> Floats:
+    """The move from the unaware to the fair price, as a share of the mean price."""
+    return np.asarray(fair / fair.mean(axis=-1, keepdims=True) - unaware / unaware.mean())
+
+
+def root_mean_square(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Judged on rows spread evenly over the exposure."""
+
+    fit: ResidualFit
+    errors: Errors
+
+    @cached_property
+    def head_errors(self) -> Floats:
+        return self.fit.tariff.attribute_errors(self.errors)
+
+    @cached_property
+    def share_errors(self) -> Floats:
+        return self.fit.share_errors(self.errors)
+
+    @cached_property
+    def chosen(self) -> Indices:
+        order = np.argsort(self.fit.rows.layout.cell, kind="stable")
+        exposure = np.cumsum(self.fit.rows.v[order])
+        marks = (np.arange(_JUDGED_ROWS) + 0.5) * (exposure[-1] / _JUDGED_ROWS)
+        return np.asarray(order[exposure.searchsorted(marks)])
+
+    @cached_property
+    def groups(self) -> Floats:
+        return self.fit.membership.groups.take(self.fit.rows.layout.cell[self.chosen], axis=1)
+
+    @cached_property
+    def _fair(self) -> Floats:
+        """(1 + draws, rows), the estimate first."""
+        fit, tariff = self.fit, self.fit.tariff
+        design, unaware = fit.rows.design.take(self.chosen), fit.unaware[self.chosen]
+        best_estimates = tariff.prices(design, unaware)
+        fair = [fit.shares @ best_estimates]
+        for head_errors, logit_errors in zip(self.head_errors, self.errors.logits, strict=True):
+            heads = Heads.linear(tariff.heads.link, tariff.heads.members[0].layers[0] + head_errors)
+            if tariff.split:
+                drawn = tariff.split.shifted(logit_errors[:, : design.width]).prices(heads, design, unaware)
+            else:
+                drawn = heads.prices(design)
+            fair.append(fit.shares @ drawn)
+        return np.array(fair) + np.vstack([np.zeros(len(fit.shares)), self.share_errors]) @ best_estimates
+
+    @cached_property
+    def moves(self) -> Floats:
+        return at_same_total(self._fair[0], self.fit.unaware[self.chosen])
+
+    @cached_property
+    def move_errors(self) -> Floats:
+        with np.errstate(all="ignore"):
+            errors = at_same_total(self._fair[1:], self._fair[0])
+        return np.nan_to_num(errors, nan=1, posinf=1, neginf=-1)
+
+    def _by_group(self, values: Floats) -> Floats:
+        return np.asarray(values @ self.groups.T / self.groups.sum(axis=1))
+
+    @property
+    def group_errors(self) -> Floats:
+        """(draws, levels): the errors of each group's mean move, in units of the price."""
+        return np.asarray(self._by_group(self.move_errors) * self.fit.unaware[self.chosen].mean())
+
+    def summary(self) -> ProxyEffect:
+        levels, sizes = len(self.groups), np.sqrt(np.mean(self.move_errors**2, axis=1))
+        # Two groups' moves are one comparison. With more, one could stand out by luck, so the bar rises.
+        bar = NormalDist().inv_cdf(1 - _GROUP_LEVEL / 2 / (levels if levels > 2 else 1))
+        spread = np.sqrt(np.mean(self._by_group(self.move_errors) ** 2, axis=0))
+        by_group = (np.abs(self._by_group(self.moves)) > bar * spread + 1e-6).any()
+        overall = root_mean_square(self.moves) > np.quantile(sizes, 1 - _SIZE_LEVEL) + 1e-6
+        return ProxyEffect(
+            size=rounded(float(np.abs(self.moves).mean())),
+            noise=rounded(float(np.abs(self.move_errors).mean()), 2),
+            is_clear=bool(by_group or overall),
+        )

@@ -1,0 +1,113 @@
+"""The residual estimator: two sums, solved for p and δ, and the tariff that they give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from shared.messages import FitRequest
+from shared.modelling.blocks import Backend, on_threads
+from shared.records import Flags, Floats
+from ttp_service.numerics.bands import with_bands
+from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.layout import Layout
+from ttp_service.numerics.measuring import Measure
+from ttp_service.numerics.released import draw_errors
+from ttp_service.numerics.rows import Rows
+from ttp_service.numerics.softmax import contrasts
+from ttp_service.residual.differences import ClaimSums, fit_differences, measure_claims
+from ttp_service.residual.heads import Errors, LinearTariff, SplitTariff, Tariff
+from ttp_service.residual.membership import Membership, fit_membership, measure_membership, membership_ridges
+from ttp_service.residual.moments import Solution, Sums
+
+# How a private fit spends its budget, in parts of a hundred.
+MEMBERSHIP_PARTS = 27
+CLAIM_PARTS = 63
+EVIDENCE_PARTS = 10
+
+
+def membership_layout(request: FitRequest, rows: Rows) -> Layout:
+    """p may bend along each number, unless it goes into the tariff, which reads the insurer's design alone."""
+    banded = rows.layout.cells if request.splits_premium else with_bands(rows.layout.cells)
+    return rows.layout if banded is rows.layout.cells else replace(rows.layout, cells=banded)
+
+
+@dataclass(frozen=True)
+class ResidualFit:
+    """All that follows from the two sums. Each part is computed when first asked for."""
+
+    request: FitRequest
+    rows: Rows
+    channel: Channel
+    first: Sums
+    second: ClaimSums
+    tied: Flags | None = None
+    backend: Backend = on_threads
+
+    @classmethod
+    def measured(
+        cls,
+        request: FitRequest,
+        rows: Rows,
+        channel: Channel,
+        measure: Measure,
+        *,
+        first: Sums | None = None,
+        tied: Flags | None = None,
+        backend: Backend = on_threads,
+    ) -> "ResidualFit":
+        """`first` is the first sum, if it has been measured already."""
+        first = first or measure_membership(membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS)
+        flexible = (request.premiums[0] if request.flexible is None else request.flexible)[~request.held_out]
+        # A base price is corrected by a multiplier, whatever the family.
+        link = "log" if request.has_base_price else rows.family.link
+        return cls(
+            request, rows, channel, first, measure_claims(rows, flexible, link, measure, CLAIM_PARTS), tied, backend
+        )
+
+    @cached_property
+    def unaware(self) -> Floats:
+        """The insurer's own price for each fitted row."""
+        return np.asarray(self.request.premiums[0, ~self.request.held_out])
+
+    @cached_property
+    def membership(self) -> Membership:
+        ridges = membership_ridges(self.first.query.layout.cells, len(self.rows.design.sizes), self.channel.levels)
+        return fit_membership(self.first, self.channel, ridges, self.backend)
+
+    @cached_property
+    def shares(self) -> Floats:
+        return self.membership.shares(self.rows.exposure)
+
+    @cached_property
+    def _differences(self) -> Solution:
+        tied = np.zeros(self.rows.design.width, bool) if self.tied is None else self.tied
+        return fit_differences(
+            self.second, self.membership, self.rows, tied, self.request.options.penalty, self.backend
+        )
+
+    @cached_property
+    def tariff(self) -> Tariff:
+        differences = contrasts(self.channel.levels).T @ self._differences.coefficients
+        if self.request.has_base_price:
+            return SplitTariff.of_base_price(self.rows, self.membership, differences, self.unaware)
+        if self.request.splits_premium:
+            return SplitTariff.of_trees(self.rows, self.membership, differences, self.second.link)
+        return LinearTariff.fit(self.rows, self.membership, differences, self.backend)
+
+    def errors(self, generator: np.random.Generator) -> Errors:
+        logits, differences = (
+            draw_errors(solution.covariance, generator).reshape(-1, *solution.coefficients.shape)
+            for solution in (self.membership.solution, self._differences)
+        )
+        return Errors(self.membership.logits(logits), contrasts(self.channel.levels).T @ differences)
+
+    def share_errors(self, errors: Errors) -> Floats:
+        """(draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
+        cells, groups = self.first.query.layout.cells, self.membership.groups
+        weighted, identity = groups * (self.rows.exposure / self.rows.v.sum()), np.eye(len(groups))
+        slopes = [
+            [cells.column_totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
+            for d, own in enumerate(weighted)
+        ]
+        return np.asarray(np.einsum("djw,rjw->rd", np.array(slopes), errors.logits))

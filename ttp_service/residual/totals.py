@@ -1,0 +1,123 @@
+"""The last sums: figures by group, and the held-out deviance. A true group's total is Q⁻¹ times the measured ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.messages import GroupMeans
+from shared.modelling.design import Design
+from shared.records import Floats, Indices
+from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.layout import Layout
+from ttp_service.numerics.measuring import Measure, Query
+from ttp_service.numerics.released import coarsen, draw_errors, rounded
+from ttp_service.numerics.rows import Rows
+from ttp_service.residual.membership import Membership
+from ttp_service.residual.whitening import outlier_bound, shrinkage
+
+# Under privacy noise, this share of the people is cut back to the bound.
+_CUT_BACK = 0.02
+
+
+@dataclass(frozen=True)
+class Totals:
+    # (levels, columns), and (draws, levels, columns).
+    estimate: Floats
+    errors: Floats
+    # The standard deviation of the privacy noise in each column's total over the levels.
+    noise: Floats
+
+
+def group_totals(
+    columns: Floats,
+    person: Indices,
+    chances: Floats,
+    channel: Channel,
+    measure: Measure,
+    parts: int,
+    generator: np.random.Generator,
+) -> Totals:
+    """Over the rows with a record. `chances` is each row's of having one and being in each group.
+
+    What is cut off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
+    """
+    scale = np.sqrt(np.mean(columns**2, axis=1)) + 1e-100
+    variances, axes = np.linalg.eigh(columns @ columns.T / len(person) / np.outer(scale, scale))
+    # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
+    basis = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T / scale
+    by_person = np.array([np.bincount(person, row) for row in basis @ columns])
+    norms, noise = np.linalg.norm(by_person, axis=0), measure.noise(parts)
+    bound = outlier_bound(norms)
+    if noise and norms.any():
+        bound = min(bound, float(np.quantile(norms[norms > 0], 1 - _CUT_BACK)))
+    kept = shrinkage(norms, bound)[person]
+    layout = Layout(Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[]), np.arange(len(person)), person)
+    measured = bound * measure(Query(layout, kept / bound, np.pad(basis, ((0, 0), (1, 0)))), parts)
+    undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
+    estimate = correction @ measured @ undo + (chances * (1 - kept)) @ columns.T
+    errors, rows_of = [], np.maximum(np.bincount(person), 1)
+    for report in channel.matrix:
+        covariance = (by_person * (np.bincount(person, report @ chances) / rows_of)) @ by_person.T
+        errors.append(draw_errors(covariance + (bound * noise) ** 2 * np.eye(len(basis)), generator))
+    spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo, axis=0)
+    return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
+
+
+def _chances_given_claims(rows: Rows, membership: Membership, best_estimates: Floats) -> Floats:
+    """A large claim is likelier to be from a group that claims more. This is Bayes' rule to first order."""
+    cell = rows.layout.cell
+    groups = membership.groups.take(cell, axis=1)
+    mean = np.einsum("kn,kn->n", groups, best_estimates)
+    variance, residuals = np.maximum(rows.family.variance(mean), 1e-100), rows.y - rows.v * mean
+    dispersion = max(float(residuals @ residuals / (rows.v @ variance)), 1e-100)
+    groups *= np.clip(1 + (best_estimates - mean) * (residuals / (dispersion * variance)), 0.2, 5)
+    return np.asarray(groups * (membership.recorded[cell] / groups.sum(axis=0)))
+
+
+def group_figures(
+    rows: Rows,
+    membership: Membership,
+    prices: list[Floats],
+    measure: Measure,
+    parts: int,
+    generator: np.random.Generator,
+) -> tuple[GroupMeans, int]:
+    """Exposure-weighted means, and the percentage of rows with a record. `prices` starts with the best estimates."""
+    columns = np.vstack([rows.v, rows.y, *(each * rows.v for each in prices), np.ones(len(rows.v))])
+    chances = _chances_given_claims(rows, membership, prices[0])
+    totals = group_totals(columns, rows.person, chances, membership.channel, measure, parts, generator)
+    matched = float(totals.estimate[:, -1].sum())
+    is_complete = matched + 3 * totals.noise[-1] >= len(rows.v)
+    percent = 100 if is_complete else max(round(100 * matched / len(rows.v)), 0)
+    sums, errors = totals.estimate[:, :-1], totals.errors[..., :-1]
+    whole = max(float(sums[:, 0].sum()), 1e-9 * float(rows.v.sum()))
+    divisors, divisor_errors = np.empty_like(sums), np.empty_like(errors)
+    divisors[:, 0], divisor_errors[..., 0] = whole, errors[..., 0].sum(axis=1, keepdims=True)
+    divisors[:, 1:], divisor_errors[..., 1:] = np.where(sums[:, :1] > 0, sums[:, :1], whole), errors[..., :1]
+    means = sums / divisors
+    errors = (errors - means * divisor_errors) / divisors
+    spread = np.sqrt(np.mean(errors**2, axis=0))
+    measurable, estimate = means[:, 0] > 3 * spread[:, 0], coarsen(means, spread)
+    draws = estimate + errors
+    estimate[~measurable, 1:] = draws[:, ~measurable, 1:] = 0
+    return GroupMeans(estimate=estimate, draws=draws, measurable=measurable.tolist()), percent
+
+
+def held_out_deviance(
+    held_out: Rows,
+    best_estimates: Floats,
+    chances: Floats,
+    channel: Channel,
+    measure: Measure,
+    parts: int,
+    generator: np.random.Generator,
+) -> float | None:
+    """The mean deviance of μ(x̃, D) per unit of exposure. Only its gap to a public one is measured."""
+    with np.errstate(all="ignore"):
+        deviances = held_out.family.deviance(held_out.y, held_out.v, best_estimates)
+        public = np.einsum("kn,kn->n", chances, deviances) / chances.sum(axis=0)
+    if not (np.abs(deviances) < 1e100).all():
+        return None
+    totals = group_totals(deviances - public, held_out.person, chances, channel, measure, parts, generator)
+    gap = np.trace(totals.estimate) / (chances.sum(axis=0) @ held_out.v)
+    return rounded(float(public.sum() / held_out.v.sum() + gap), 4)

@@ -1,0 +1,42 @@
+"""Shapes a query so that a bound on each person's vector wastes little. All of this uses public data only."""
+
+import numpy as np
+
+from shared.modelling.design import largest
+from shared.records import Floats
+from ttp_service.numerics.layout import Layout
+
+INTERCEPT_SHARE = 0.3
+# Levels much thinner than this share of the rows get less of the norm: little can be learned of them anyway.
+_THIN = 0.05
+_FEW_PEOPLE = 10
+_OUTLYING = 3
+
+
+def whitening(layout: Layout) -> Floats:
+    """A basis whose first coordinate is constant, and whose others are centred and uncorrelated."""
+    gram = layout.gram(layout.by_cell(np.ones(len(layout.cell))) / len(layout.cell))
+    mean = gram[0, 1:]
+    covariance = gram[1:, 1:] - np.outer(mean, mean)
+    # Unlike eigenvectors, a Cholesky factor is unique, so sums stored with a fit mean the same on every replica.
+    slopes = np.linalg.inv(np.linalg.cholesky(covariance + _THIN * np.eye(len(mean))))
+    spread = max(float(np.sum(slopes @ covariance * slopes)), 1e-3)
+    constant = np.sqrt(spread * INTERCEPT_SHARE / (1 - INTERCEPT_SHARE))
+    return np.vstack([constant * np.eye(1, len(gram)), np.column_stack([-slopes @ mean, slopes])])
+
+
+def levelling(layout: Layout, basis: Floats) -> Floats:
+    """Row weights that pull long rows in to the median length. They depend on x̃ alone, so they bias nothing."""
+    norms = np.sqrt(layout.square_norms(basis))[layout.cell]
+    return np.asarray(1 / np.maximum(norms / np.median(norms), 1))
+
+
+def outlier_bound(norms: Floats) -> float:
+    """Nobody may pull much harder than the tenth strongest person."""
+    top = largest(norms, _FEW_PEOPLE)
+    return max(float(min(top.max(), _OUTLYING * top.min())), 1e-100)
+
+
+def shrinkage(norms: Floats, bound: float) -> Floats:
+    """The factor that brings each norm within the bound."""
+    return np.asarray(bound / np.maximum(norms, bound))
