@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from insurer_service.exports.linear import spellings
-from insurer_service.pricing.rating import Rating
+from insurer_service.exports.linear import output_name, spellings
+from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Transform
+from insurer_service.transforms.trees import MOST_LEAVES, Trees
 from shared import VERSION
 from shared.errors import InputError, quoted
-from shared.modelling.families import LOGIT_BOUND
+from shared.modelling.families import LOGIT_BOUND, Link
 from shared.modelling.heads import Heads, Network
+from shared.modelling.splitting import LOGIT_STEPS, SMALLEST_CHANCE, Split
 from shared.records import Floats
 
 _OPSETS = [helper.make_opsetid("", 18), helper.make_opsetid("ai.onnx.ml", 2)]
@@ -29,7 +31,8 @@ class _Design:
 
 
 class _Graph:
-    def __init__(self) -> None:
+    def __init__(self, output: str) -> None:
+        self.output = output
         self.nodes: list[NodeProto] = []
         self.constants: list[TensorProto] = []
         self.inputs: dict[str, int] = {}
@@ -54,10 +57,12 @@ class _Graph:
     def column(self, tensor: str) -> str:
         return self.op("Unsqueeze", tensor, [1])
 
+    def declare(self, name: str, kind: int) -> None:
+        if self.inputs.setdefault(name, kind) != kind or name in (self.output, "parity_price"):
+            raise InputError(f"{quoted(name)} cannot be one ONNX input: it has two types, or an output's name.")
+
     def _input(self, factor: Factor) -> str:
-        kind = TensorProto.STRING if isinstance(factor, LevelFactor) else TensorProto.DOUBLE
-        if self.inputs.setdefault(factor.name, kind) != kind or factor.name in ("fair_price", "parity_price"):
-            raise InputError(f"{quoted(factor.name)} cannot be one ONNX input: it has two types, or an output's name.")
+        self.declare(factor.name, TensorProto.STRING if isinstance(factor, LevelFactor) else TensorProto.DOUBLE)
         if not isinstance(factor, LevelFactor):
             self.checks.append(self.op("Mul", self._filled(factor) if factor.accepts_empty else factor.name, 0.0))
         return factor.name
@@ -65,15 +70,18 @@ class _Graph:
     def _filled(self, factor: BandFactor | NumberFactor) -> str:
         return self.op("Where", self.op("IsNaN", factor.name), factor.reference, factor.name)
 
+    def _band(self, value: str, edges: list[float], empty_code: int) -> str:
+        reached = self.op("GreaterOrEqual", self.column(value), np.array([[*edges, np.inf]]))
+        band = self.op("ReduceSum", self.op("Cast", reached, to=TensorProto.INT64), [1], keepdims=0)
+        return self.op("Where", self.op("IsNaN", value), empty_code, self.op("Min", band, len(edges)))
+
     def _codes(self, factor: Factor) -> tuple[str, int]:
         value = self._input(factor)
         if isinstance(factor, NumberFactor):
             return self.op("Cast", self.op("IsNaN", value), to=TensorProto.INT64), 2
         size = len(factor.labels)
         if isinstance(factor, BandFactor):
-            reached = self.op("GreaterOrEqual", self.column(value), np.array([[*factor.edges, np.inf]]))
-            band = self.op("ReduceSum", self.op("Cast", reached, to=TensorProto.INT64), [1], keepdims=0)
-            return self.op("Where", self.op("IsNaN", value), factor.empty_code, self.op("Min", band, size - 1)), size
+            return self._band(value, factor.edges, factor.empty_code), size
         known = spellings(factor) | ({} if factor.empty_code is None else {"": factor.empty_code})
         lookup: dict[str, Any] = {
             "keys_strings": list(known),
@@ -112,28 +120,83 @@ class _Graph:
             values = self.op("Add", self.op("MatMul", active, layer[:, 1:].T.copy()), layer[:, 0].copy())
         return values
 
+    def mean(self, link: Link, score: str) -> str:
+        if link == "logit":
+            odds = self.op("Exp", self.op("Neg", self.op("Clip", score, -LOGIT_BOUND, LOGIT_BOUND)))
+            return self.op("Div", 1.0, self.op("Add", odds, 1.0))
+        return self.op("Exp", score) if link == "log" else score
+
     def prices(self, heads: Heads, design: _Design) -> str:
-        members = [self.scores(member, design) for member in heads.members]
-        if heads.link == "log":
-            members = [self.op("Exp", score) for score in members]
-        elif heads.link == "logit":
-            odds = (self.op("Exp", self.op("Neg", self.op("Clip", s, -LOGIT_BOUND, LOGIT_BOUND))) for s in members)
-            members = [self.op("Div", 1.0, self.op("Add", each, 1.0)) for each in odds]
+        members = [self.mean(heads.link, self.scores(member, design)) for member in heads.members]
         return self.op("Div", self.fold("Add", members), float(len(members)))
+
+    def trees(self, trees: Trees, factors: list[Factor]) -> str:
+        """As `Trees` does it, since ONNX's own tree operators compare in single precision."""
+        allowed = []
+        for factor, edges, table in zip(factors, trees.grid.edges, trees.allowed, strict=True):
+            code = self._codes(factor)[0] if edges is None else self._band(factor.name, edges, len(edges) + 1)
+            allowed.append(self.op("Gather", table, code))
+        bit = self.op("Cast", self.fold("BitwiseAnd", allowed), to=TensorProto.DOUBLE)
+        leaf = self.op("Add", self.op("Div", self.op("Log", bit), np.log(2)), 0.5)
+        place = self.op("Add", self.op("Cast", leaf, to=TensorProto.INT64), np.arange(len(trees.leaves)) * MOST_LEAVES)
+        return self.op("ReduceSum", self.op("Gather", trees.leaves.ravel(), place), [1])
+
+
+def _own_price(graph: _Graph, part: Part, design: _Design) -> str:
+    if part.base_price is None:
+        score = graph.scores(part.unaware.members[0], design)
+        if part.trees:
+            score = graph.op("Add", score, graph.trees(part.trees, part.transform.factors))
+        return graph.mean(part.unaware.link, score)
+    if graph.output == "adjustment":
+        return graph.op("Identity", 1.0)
+    graph.declare(part.base_price.name, TensorProto.DOUBLE)
+    graph.checks.append(graph.op("Mul", graph.op("Log", part.base_price.name), 0.0))
+    return graph.column(part.base_price.name)
+
+
+def _split(graph: _Graph, heads: Heads, split: Split, design: _Design, price: str) -> str:
+    """`split_price`, step by step."""
+    groups = graph.op("Softmax", graph.scores(Network(layers=[split.group_logits]), design), axis=1)
+    differences = graph.scores(heads.members[0], design)
+
+    def average(values: str) -> str:
+        return graph.op("ReduceSum", graph.op("Mul", groups, values), [1])
+
+    def logit(chance: str) -> str:
+        chance = graph.op("Clip", chance, SMALLEST_CHANCE, 1 - SMALLEST_CHANCE)
+        return graph.op("Log", graph.op("Div", chance, graph.op("Sub", 1.0, chance)))
+
+    if heads.link == "log":
+        relativities = graph.op("Exp", differences)
+        return graph.op(
+            "Mul", relativities, graph.op("Div", price, graph.op("Pow", average(relativities), split.power))
+        )
+    target = logit(price) if heads.link == "logit" else price
+    scores = graph.op("Add", differences, graph.op("Sub", target, average(differences)))
+    for _ in range(LOGIT_STEPS if heads.link == "logit" else 0):
+        scores = graph.op("Add", scores, graph.op("Sub", target, logit(average(graph.mean("logit", scores)))))
+    return graph.mean(heads.link, scores)
+
+
+def _best_estimates(graph: _Graph, part: Part, design: _Design) -> str:
+    if part.split is None:
+        return graph.prices(part.heads, design)
+    return _split(graph, part.heads, part.split, design, _own_price(graph, part, design))
 
 
 def write_onnx(rating: Rating, model: str) -> bytes:
-    graph, mixing = _Graph(), rating.mixing
+    graph, mixing = _Graph(output_name(rating)), rating.mixing
     designs = [graph.design(part.transform) for part in rating.parts]
-    by_part = [graph.prices(part.heads, design) for part, design in zip(rating.parts, designs, strict=True)]
+    by_part = [_best_estimates(graph, part, design) for part, design in zip(rating.parts, designs, strict=True)]
     best = graph.fold("Add", [graph.fold("Mul", [by_part[index] for index in peril]) for peril in rating.perils])
     mixed = graph.op("MatMul", best, np.array(mixing.distribution)[:, None])
-    outputs = {"fair_price": graph.op("Add", graph.op("Mul", mixed, mixing.scale), mixing.shift)}
+    outputs = {graph.output: graph.op("Add", graph.op("Mul", mixed, mixing.scale), mixing.shift)}
     if rating.parity:
         outputs["parity_price"] = graph.prices(rating.parity, designs[0])
     for name, tensor in outputs.items():
         graph.op("Identity", graph.fold("Add", [graph.op("Squeeze", tensor, [1]), *graph.checks]), output=name)
-    kinds = {name: graph.inputs[name] for name in rating.factors}
+    kinds = {name: graph.inputs[name] for name in rating.factors} | graph.inputs
     described = helper.make_graph(
         graph.nodes,
         f"fairpremium model {model}",

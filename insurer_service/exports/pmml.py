@@ -4,7 +4,7 @@ import re
 from functools import reduce
 from xml.etree.ElementTree import Element, indent, tostring
 
-from insurer_service.exports.linear import linear_coefficients, spellings
+from insurer_service.exports.linear import linear_coefficients, output_name, spellings
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Term
@@ -92,6 +92,31 @@ def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) ->
     return _apply("exp", score) if part.heads.link == "log" else score
 
 
+def _split_heads(part: Part, coefficients: Floats, name: str, fields: list[Element], price: str | None) -> list[str]:
+    """Fields for price · ρ_d / (Σ p ρ)^λ. With no price, they are the multipliers alone."""
+    assert part.split is not None
+
+    def field(label: str, expression: Element) -> str:
+        fields.append(_element("DerivedField", expression, name=f"{name}/{label}", **_DOUBLE))
+        return f"{name}/{label}"
+
+    def each(label: str, rows: Floats) -> list[str]:
+        return [field(f"{label}{d}", _head(part, row, f"{name}/{label}{d}", fields)) for d, row in enumerate(rows)]
+
+    odds, relativities = each("odds", part.split.group_logits), each("relativity", coefficients)
+    weighted = _fold("+", [_apply("*", _reference(o), _reference(r)) for o, r in zip(odds, relativities, strict=True)])
+    mean = _apply("/", weighted, _fold("+", list(map(_reference, odds))))
+    level = field("level", _apply("/", _reference(price) if price else 1.0, _apply("pow", mean, part.split.power)))
+    return [field(f"head{d}", _apply("*", _reference(level), _reference(own))) for d, own in enumerate(relativities)]
+
+
+def _heads(part: Part, name: str, fields: list[Element], price: str | None) -> list[Element]:
+    coefficients = linear_coefficients(part, "pmml")
+    if part.split:
+        return list(map(_reference, _split_heads(part, coefficients, name, fields, price)))
+    return [_head(part, row, f"{name}/{head}", fields) for head, row in enumerate(coefficients)]
+
+
 def _data_field(factor: Factor) -> Element:
     if not isinstance(factor, LevelFactor):
         return _element("DataField", name=factor.name, **_DOUBLE)
@@ -101,22 +126,26 @@ def _data_field(factor: Factor) -> Element:
 
 
 def write_pmml(rating: Rating, model: str) -> bytes:
-    if "fair_price" in rating.factors:
-        raise InputError("A factor named 'fair_price' would clash with the PMML output.")
-    coefficients = [linear_coefficients(part, "pmml") for part in rating.parts]
+    output = output_name(rating)
+    prices = [part.base_price.name if part.base_price and output == "fair_price" else None for part in rating.parts]
+    price_names = [name for name in dict.fromkeys(prices) if name and name not in rating.factors]
+    if output in (*rating.factors, *price_names):
+        raise InputError(f"A column named {quoted(output)} would clash with the PMML output.")
     fields: list[Element] = []
+    heads = [_heads(part, f"fairpremium/{n}", fields, prices[n]) for n, part in enumerate(rating.parts)]
     weighted = []
     for head, share in enumerate(rating.mixing.distribution):
-        by_part = [
-            _head(part, coefficients[n][head], f"fairpremium/{n}/{head}", fields) for n, part in enumerate(rating.parts)
-        ]
         weighted.append(
-            _apply("*", share, _fold("+", [_fold("*", [by_part[n] for n in peril]) for peril in rating.perils]))
+            _apply("*", share, _fold("+", [_fold("*", [heads[n][head] for n in peril]) for peril in rating.perils]))
         )
     fields.append(_element("DerivedField", _fold("+", weighted), name="fairpremium/mixture", **_DOUBLE))
-    inputs = [_element("MiningField", name=name, invalidValueTreatment="returnInvalid") for name in rating.factors]
+    inputs = [
+        _element("MiningField", name=name, invalidValueTreatment="returnInvalid")
+        for name in (*rating.factors, *price_names)
+    ]
     predictor = _element("NumericPredictor", name="fairpremium/mixture", coefficient=_number(rating.mixing.scale))
-    data = [*map(_data_field, rating.factors.values()), _element("DataField", name="fairpremium/claims", **_DOUBLE)]
+    data = [*map(_data_field, rating.factors.values())]
+    data += [_element("DataField", name=name, **_DOUBLE) for name in (*price_names, "fairpremium/claims")]
     document = _element(
         "PMML",
         _element("Header", _element("Application", name="fairpremium", version=VERSION), description=f"Model {model}"),
@@ -124,7 +153,7 @@ def write_pmml(rating: Rating, model: str) -> bytes:
         _element(
             "RegressionModel",
             _element("MiningSchema", *inputs, _element("MiningField", name="fairpremium/claims", usageType="target")),
-            _element("Output", _element("OutputField", name="fair_price", feature="predictedValue", **_DOUBLE)),
+            _element("Output", _element("OutputField", name=output, feature="predictedValue", **_DOUBLE)),
             _element("LocalTransformations", *fields),
             _element("RegressionTable", predictor, intercept=_number(rating.mixing.shift)),
             functionName="regression",

@@ -3,14 +3,15 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from insurer_service.exports.linear import linear_coefficients
+from insurer_service.exports.linear import linear_coefficients, output_name
 from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Term, Transform
 from shared.modelling.design import side_by_side
@@ -56,12 +57,12 @@ def _table(transform: Transform, coefficients: Floats, link: Link) -> pl.DataFra
     return frame if link == "identity" else frame.with_columns(pl.col("value").exp())
 
 
-def _single_table(priced: PricedBook) -> tuple[pl.DataFrame, dict[str, float]] | None:
-    """The Poisson projection of the fair price, which keeps the premium of every level."""
-    fair, v = priced.rows.fair, priced.book.v
+def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[str, float]] | None:
+    """The Poisson projection of the fair price or the adjustment, which keeps the total of every level."""
+    v = priced.book.v
     if (fair <= 0).any():
         return None
-    design, exposed = side_by_side(priced.rows.designs), v > 0
+    design, exposed = side_by_side([each.design for each in priced.rows.inputs]), v > 0
     coefficients = np.eye(1, design.width) * np.log(fair.mean())
     if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
         coefficients = fit_single(
@@ -73,26 +74,49 @@ def _single_table(priced: PricedBook) -> tuple[pl.DataFrame, dict[str, float]] |
     return _table(transform, coefficients[0], "log"), errors
 
 
-def write_tables(priced: PricedBook, model: str) -> bytes:
-    rating, tables = priced.rating, []
-    for number, part in enumerate(rating.parts, 1):
-        for level, coefficients in zip(rating.levels, linear_coefficients(part, "tables"), strict=True):
+def _by_head(priced: PricedBook, rows_of: Callable[[Part], Floats | None]) -> pl.DataFrame:
+    tables = []
+    for number, part in enumerate(priced.rating.parts, 1):
+        rows = rows_of(part)
+        for level, coefficients in zip(priced.rating.levels, () if rows is None else rows, strict=False):
             labels = {"head": level, "peril": part.peril + 1, "part": number, "link": part.heads.link}
             table = _table(part.transform, coefficients, part.heads.link)
             tables.append(table.select(*(pl.lit(value).alias(name) for name, value in labels.items()), pl.all()))
-    single = _single_table(priced)
+    return pl.concat(tables)
+
+
+def _formula(rating: Rating, output: str) -> dict[str, object]:
+    if output == "adjustment" and (split := rating.parts[0].split):
+        mixture = "(sum over heads of odds * head / sum over heads of odds)"
+        return {output: f"scale * sum over heads of (weight * head) / {mixture} ^ power", "power": split.power}
+    formula = "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift"
+    powers = {n: part.split.power for n, part in enumerate(rating.parts, 1) if part.split}
+    return {output: formula, **({"power_by_part": powers} if powers else {})}
+
+
+def write_tables(priced: PricedBook, model: str) -> bytes:
+    rating, output = priced.rating, output_name(priced.rating)
+    heads = _by_head(priced, lambda part: linear_coefficients(part, "tables"))
+    has_base_price = any(part.split for part in rating.parts)
+    single = None
+    if output == "adjustment":
+        single = _single_table(priced, priced.rows.fair / priced.rows.unaware)
+    elif not has_base_price:
+        single = _single_table(priced, priced.rows.fair)
+    lacking = "a base price is no factor" if has_base_price else "some fair prices are not positive"
     about = {
         "model": model,
-        "fair_price": (
-            "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift"
-        ),
+        **_formula(rating, output),
         "scale": rating.mixing.scale,
         "shift": rating.mixing.shift,
-        "single_table": single[1] if single else "none: some fair prices are not positive",
+        "single_table": single[1] if single else f"none: {lacking}",
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("heads.csv", to_csv(pl.concat(tables)))
+        archive.writestr("heads.csv", to_csv(heads))
+        if has_base_price:
+            odds = _by_head(priced, lambda part: part.split.group_logits if part.split else None)
+            archive.writestr("odds.csv", to_csv(odds))
         archive.writestr(
             "weights.csv", to_csv(pl.DataFrame({"head": rating.levels, "weight": rating.mixing.distribution}))
         )
