@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 from fairpremium import ServiceError
+from insurer_service.models import store
 from tests.system import SPEC, csv
 
 ROW = pl.int_range(pl.len())
@@ -26,9 +27,16 @@ NETWORKS = {
     "multi-task": IDENTITY
     | {"fit": {"heads": "multi-task", "networks": 2}, "parity": {"curve": [], "penalty": "correlation"}},
 }
+BOOSTED = {
+    f"boosted {family}": {"family": family, "response": response, "exposure": None, "fit": {"heads": "boosted"}}
+    for family, response in (("poisson", "bumpy"), ("gaussian", "bumpy"), ("bernoulli", "any bump"))
+}
+BASE = {"base price": BINS | {"base_price": "technical", "pricing": {"balance": "proportional"}}}
 AGES = [-5, 18, np.nextafter(25, 0), 25, np.nextafter(40.1, 0), 40.1, 60, 120, None]
 POLICIES = [
-    {"age": age and float(age), "region": region} for age in AGES for region in ("north", "Côte <&>", "hamlet", None)
+    {"age": age and float(age), "region": region, "technical": 0.7}
+    for age in AGES
+    for region in ("north", "Côte <&>", "hamlet", None)
 ]
 
 
@@ -38,11 +46,24 @@ def models(system, book):
         pl.when(ROW < 3).then(pl.lit("hamlet")).when(ROW % 30 != 5).then(pl.col("region").replace("east", "Côte <&>"))
     )
     book = book.with_columns(region=region, age=pl.when(ROW % 25 != 0).then("age"), any=pl.col("claims").clip(0, 1))
+    bump = ((pl.col("age") < 40) == (pl.col("region") == "north")).fill_null(False)
+    book = book.with_columns(
+        (bump ^ (ROW % 7 == 0)).cast(int).alias("any bump"),
+        bumpy=pl.col("claims") + 2 * bump,
+        technical=0.5 + 0.01 * (ROW % 9),
+    )
     portfolio, name = system.portfolio(book), system.attributes(book, keep_probability=0.9).name
-    specs = LINEAR | NETWORKS | {"severity": {"response": "amount", "exposure": "claims", "family": "gamma"}}
+    specs = (
+        LINEAR
+        | NETWORKS
+        | BOOSTED
+        | BASE
+        | {"severity": {"response": "amount", "exposure": "claims", "family": "gamma"}}
+    )
     found = {label: system.ready(system.actuary.fit(portfolio, name, SPEC | spec)).id for label, spec in specs.items()}
     whole = system.actuary.combine([[found["identity"], found["severity"]], [found["gaussian"]]])
-    return found | {"whole premium": system.ready(whole).id}
+    on_base = system.actuary.combine([[found["base price"], found["severity"]]])
+    return found | {"whole premium": system.ready(whole).id, "whole premium on a base": system.ready(on_base).id}
 
 
 def run_onnx(content, policies):
@@ -51,11 +72,13 @@ def run_onnx(content, policies):
     inputs = {
         "age": np.array([p["age"] for p in policies], float),
         "region": np.array([p["region"] or "" for p in policies], object),
+        "technical": np.array([p.get("technical", 1) for p in policies], float),
     }
+    inputs = {each.name: inputs[each.name] for each in session.get_inputs()}
     return dict(zip([output.name for output in session.get_outputs()], session.run(None, inputs), strict=True))
 
 
-@pytest.mark.parametrize("label", [*LINEAR, *NETWORKS, "whole premium"])
+@pytest.mark.parametrize("label", [*LINEAR, *NETWORKS, *BOOSTED, "whole premium", "whole premium on a base"])
 def test_onnx_equals_the_quotes(system, models, label):
     found = run_onnx(system.actuary.export(models[label], "onnx"), [*POLICIES, {"age": 30, "region": "mars"}])
     quotes = pl.DataFrame(system.actuary.quote(models[label], POLICIES).quotes)
@@ -71,8 +94,8 @@ def run_pmml():
         pytest.skip("pypmml needs Java")
     from pypmml import Model
 
-    yield lambda content, policies: [
-        dict(evaluator.predict(p))["fair_price"] for evaluator in [Model.fromString(content.decode())] for p in policies
+    yield lambda content, policies, output="fair_price": [
+        dict(evaluator.predict(p))[output] for evaluator in [Model.fromString(content.decode())] for p in policies
     ]
     Model.close()
 
@@ -81,7 +104,7 @@ def is_no_price(value):
     return value is None or np.isnan(value)
 
 
-@pytest.mark.parametrize("label", [*LINEAR, "whole premium"])
+@pytest.mark.parametrize("label", [*LINEAR, "whole premium", "whole premium on a base"])
 def test_pmml_equals_the_quotes(system, models, run_pmml, label):
     *prices, unseen = run_pmml(system.actuary.export(models[label], "pmml"), [*POLICIES, {"age": 30, "region": "mars"}])
     np.testing.assert_allclose(prices, system.actuary.quote(models[label], POLICIES).fair_prices, rtol=1e-9)
@@ -155,3 +178,35 @@ def test_networks_point_to_onnx(system, models, kind):
     for label in ("network", "multi-task"):
         with pytest.raises(ServiceError, match="Export this model as onnx"):
             system.actuary.export(models[label], kind)
+    with pytest.raises(ServiceError, match=r"cannot hold trees.*onnx"):
+        system.actuary.export(models["boosted poisson"], kind)
+
+
+def test_the_boosted_models_here_have_trees(system, models):
+    assert all(store.load_rating(system.insurer, models[label]).parts[0].trees for label in BOOSTED)
+
+
+@pytest.mark.parametrize("kind", ["onnx", "pmml", "tables"])
+def test_a_base_price_exports_its_adjustment(system, models, request, kind):
+    content = system.actuary.export(models["base price"], kind)
+    policies = [{"age": policy["age"], "region": policy["region"]} for policy in POLICIES]
+    if kind == "onnx":
+        found = run_onnx(content, policies)["adjustment"]
+    elif kind == "pmml":
+        found = request.getfixturevalue("run_pmml")(content, policies, "adjustment")
+    else:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        about, weights = json.loads(archive.read("about.json")), csv(archive.read("weights.csv"))["weight"].to_numpy()
+        heads, odds = (
+            np.array(
+                [[look_up(table, p, "log") for p in policies] for table in csv(archive.read(name)).partition_by("head")]
+            )
+            for name in ("heads.csv", "odds.csv")
+        )
+        found = about["scale"] * weights @ heads / ((odds * heads).sum(0) / odds.sum(0)) ** about["power"]
+    np.testing.assert_allclose(
+        0.7 * np.array(found), system.actuary.quote(models["base price"], POLICIES).fair_prices, rtol=1e-9
+    )
+    shifted = system.ready(system.actuary.reprice(models["base price"], {"balance": "uniform"}))
+    with pytest.raises(ServiceError, match="uniform balance"):
+        system.actuary.export(shifted.id, kind)

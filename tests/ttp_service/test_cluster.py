@@ -6,6 +6,8 @@ import pytest
 from benchmarks import books
 from benchmarks.cluster import local_cluster
 from benchmarks.harness import Prepared, privatized
+from shared.modelling.blocks import on_threads
+from ttp_service.exact.fitting import run_fit
 from ttp_service.fits.cluster import on_cluster
 from ttp_service.settings import TtpSettings
 
@@ -48,4 +50,7 @@ def test_the_heads_agree_even_when_a_worker_is_killed(cluster):
             np.testing.assert_allclose(
                 replace(local, backend=killing).heads.coefficients, local.heads.coefficients, rtol=0, atol=1e-8
             )
+        request, attributes, settings = prepared.request, prepared.attributes(reported, 0.8), TtpSettings(dir=".")
+        residual = [run_fit(request, attributes, settings, np.random.default_rng(0), b) for b in (on_threads, killing)]
+        np.testing.assert_allclose(residual[0].prices.fair, residual[1].prices.fair, rtol=1e-8)
     assert (min(sums), cluster.workers[0].poll()) == (3, -9)

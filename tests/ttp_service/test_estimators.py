@@ -99,7 +99,7 @@ def test_corrected_risk_says_when_it_has_no_minimum_and_the_remedies_work():
 @pytest.mark.parametrize(
     ("keep", "overdispersed", "target"), [(0.8, False, 0.27), (0.7, False, 0.37), (0.7, True, 0.55)]
 )
-def test_the_default_meets_its_accuracy_on_the_health_book(keep, overdispersed, target):
+def test_posterior_mean_meets_its_accuracy_on_the_health_book(keep, overdispersed, target):
     errors = []
     for seed in range(10):
         book = books.health(seed, overdispersed=overdispersed)
@@ -109,7 +109,7 @@ def test_the_default_meets_its_accuracy_on_the_health_book(keep, overdispersed, 
 
 
 @pytest.mark.parametrize("make", [books.bent, books.three_groups])
-def test_the_default_recovers_other_books(make):
+def test_posterior_mean_recovers_other_books(make):
     book = make(0)
     fit = prepared(book).estimate(privatized(book.true, 0.8, 0), 0.8)
     assert kl(own_group(book.best_estimates, book.true), fit.cell_prices[book.true, fit.sample.cell]) < 0.25

@@ -1,0 +1,132 @@
+"""Each service works with the other's released code, run from the repository's history as a real process."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+
+import numpy as np
+import pytest
+
+from benchmarks.harness import as_parquet, codes_of, privatized
+from fairpremium import CustodianClient, InsurerClient, ServiceError
+from tests.deployed import free_port
+from tests.system import ROOT, SPEC, csv, eventually
+
+RELEASED = "8156f6f"
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    archive = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("this copy has no git history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(directory := tmp_path_factory.mktemp("released"), filter="data")
+    return directory
+
+
+class Organisations:
+    """Set up as docs/operations.md does it, each party from its own code."""
+
+    def __init__(self, directory, **sources):
+        self.dir, self.sources, self.processes = directory, sources, {}
+        self.ports = {party: free_port() for party in sources}
+        urls = {party: f"https://localhost:{port}" for party, port in self.ports.items()}
+        directory.mkdir()
+        for party in sources:
+            self.command(party, "init")
+        (directory / "card.json").write_text(self.command("insurer", "card"))
+        self.command("ttp", "enrol", "acme", "--card", "card.json", "--url", urls["ttp"], "--out", "invitation.json")
+        self.command("insurer", "connect", "invitation.json")
+        self.command("ttp", "token", "issue", "custodian", "--insurer", "acme", "--url", urls["ttp"], "--out", "users")
+        self.command("insurer", "token", "issue", "actuary", "--url", urls["insurer"], "--out", "users")
+        self.custodian = CustodianClient.from_connection(directory / "users/custodian.json")
+        self.actuary = InsurerClient.from_connection(directory / "users/actuary.json")
+
+    def _start(self, party, *words, **options):
+        command = [sys.executable, "-P", "-m", "fairpremium", *map(str, words), "--dir", party]
+        return subprocess.Popen(
+            command, cwd=self.dir, env=os.environ | {"PYTHONPATH": str(self.sources[party])}, **options
+        )
+
+    def command(self, party, *words):
+        process = self._start(party, party, *words, stdout=subprocess.PIPE, text=True)
+        printed = process.communicate()[0]
+        assert process.returncode == 0
+        return printed
+
+    def serve(self, party):
+        port = self.ports[party]
+        self.processes[party] = self._start(party, party, "serve", "--port", port, stderr=subprocess.DEVNULL)
+        eventually(
+            lambda: self._start(party, "compose", "probe", "--port", port, stderr=subprocess.DEVNULL).wait() == 0
+        )
+
+    def stop(self, party):
+        process = self.processes.pop(party)
+        process.terminate()
+        process.wait(30)
+
+    def upgrade(self, party):
+        self.stop(party)
+        self.sources[party] = ROOT
+        self.serve(party)
+
+    def fit(self, portfolio, name="members", key=None, **spec):
+        return self.actuary.wait(self.actuary.fit(portfolio, name, SPEC | spec, idempotency_key=key).id, timeout=120)
+
+    def prices(self, model):
+        return csv(self.actuary.prices(model.id)).drop("id").to_numpy()
+
+
+@pytest.fixture
+def both_released(released, tmp_path, book):
+    site = Organisations(tmp_path / "site", ttp=released, insurer=released)
+    try:
+        for party in site.sources:
+            site.serve(party)
+        noisy = book.with_columns(sex=np.array(["female", "male"])[privatized(codes_of(book["sex"]), 0.8, 0)])
+        sensitive = {"id": "id", "column": "sex", "privatized": True, "keep_probability": 0.8}
+        site.custodian.upload("members", as_parquet(noisy), sensitive)
+        yield site, site.actuary.upload(as_parquet(book.drop("sex"))).id
+    finally:
+        for party in list(site.processes):
+            site.stop(party)
+
+
+def test_the_ttp_upgrades_first(both_released):
+    site, portfolio = both_released
+    specs = [{}, {"fit": {"estimator": "corrected-risk"}}]
+    before = [site.fit(portfolio, **spec) for spec in specs]
+    site.upgrade("ttp")
+    for spec, earlier in zip(specs, before, strict=True):
+        model = site.fit(portfolio, **spec)
+        assert model.summary["estimator"] == earlier.summary["estimator"] != "residual"
+        np.testing.assert_allclose(site.prices(model), site.prices(earlier), rtol=1e-9)
+        assert b"Fair price report" in site.actuary.report(model.id)
+    with pytest.raises(ServiceError, match="posterior-mean"):
+        site.fit(portfolio, fit={"estimator": "residual"})
+
+
+def test_the_insurer_upgrades_first(both_released):
+    site, portfolio = both_released
+    earlier = site.fit(portfolio, key="first")
+    prices = site.prices(earlier)
+    site.upgrade("insurer")
+    assert site.fit(portfolio, key="first").id == earlier.id
+    assert (site.prices(earlier) == prices).all()
+    model = site.fit(portfolio)
+    assert model.summary["estimator"] == "posterior-mean"
+    assert "upgrade the TTP" in " ".join(model.summary["warnings"])
+    np.testing.assert_allclose(site.prices(model), prices, rtol=1e-9)
+    assert b"Fair price report" in site.actuary.report(model.id)
+    for spec in ({"fit": {"estimator": "residual"}}, {"fit": {"heads": "boosted"}}, {"base_price": "years"}):
+        with pytest.raises(ServiceError, match="upgrade the TTP service"):
+            site.fit(portfolio, **spec)
+    assert site.custodian.attribute_sets()[0]["fits_spent"] == 2
+    site.upgrade("ttp")
+    assert site.fit(portfolio).summary["estimator"] == "residual"
+    np.testing.assert_allclose(site.prices(site.fit(portfolio, fit={"estimator": "posterior-mean"})), prices, rtol=1e-9)
