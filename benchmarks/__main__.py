@@ -4,7 +4,10 @@ import importlib
 import sys
 
 NAMES = [
+    "placebo",
+    "placebo_others",
     "accuracy",
+    "boosted",
     "noise",
     "coverage",
     "paper",

@@ -17,7 +17,7 @@ from shared.records import Floats, Indices
 from ttp_service.exact.checks import cross_check
 from ttp_service.numerics.channel import Channel
 
-DRAWS = 10
+DRAWS = 20
 Method = Callable[[Prepared, Indices, float], tuple[Floats, Floats]]
 
 
@@ -25,6 +25,11 @@ def _ours(prepared: Prepared, reported: Indices, keep: float, **options: str) ->
     fit = prepared.estimate(reported, keep, **options)
     prices = fit.cell_prices[:, fit.sample.cell]
     return prices, fit.shares @ prices
+
+
+def _residual(prepared: Prepared, reported: Indices, keep: float) -> tuple[Floats, Floats]:
+    rows = prepared.priced(reported, keep).rows
+    return rows.best_estimates, rows.fair
 
 
 def _dense(prepared: Prepared) -> Floats:
@@ -49,6 +54,7 @@ def _fairness_ldp(prepared: Prepared, reported: Indices, keep: float) -> tuple[F
 
 
 METHODS: dict[str, Method] = {
+    "residual": _residual,
     "posterior-mean": _ours,
     "corrected-risk": partial(_ours, estimator="corrected-risk"),
     "S taken as D": lambda prepared, reported, _: _ours(prepared, reported, 1, estimator="corrected-risk"),
@@ -71,7 +77,8 @@ def _score(draws: list[tuple[Simulated, Prepared]], method: Method, keep: float,
     if not scores:
         return "no usable draw"
     unusable = f", {len(draws) - len(scores)} unusable" if len(scores) < len(draws) else ""
-    return "{:.2f} ({:.2f})".format(*np.mean(scores, axis=0)) + unusable
+    worst = f", worst {np.max(scores, axis=0)[1]:.2f}" if method is _residual else ""
+    return "{:.2f} ({:.2f}{})".format(*np.mean(scores, axis=0), worst) + unusable
 
 
 def _draws(make: Callable[[int], Simulated]) -> list[tuple[Simulated, Prepared]]:
@@ -93,8 +100,9 @@ def main() -> None:
         _draws(partial(books.health, overdispersed=True)),
     )
     rows = [[name, *(_score(health, method, keep) for keep in keeps)] for name, method in METHODS.items()]
-    rows.append(["posterior-mean, overdispersed claims", *(_score(overdispersed, _ours, keep) for keep in keeps)])
-    rows.append(["posterior-mean, 70% missing", *(_score(health, _ours, keep, 0.7) for keep in keeps)])
+    for name in ("residual", "posterior-mean"):
+        rows.append([f"{name}, overdispersed claims", *(_score(overdispersed, METHODS[name], keep) for keep in keeps)])
+        rows.append([f"{name}, 70% missing", *(_score(health, METHODS[name], keep, 0.7) for keep in keeps)])
     show(
         ["Estimator", *(f"π = {keep}" for keep in keeps)],
         rows,
@@ -106,5 +114,5 @@ def main() -> None:
         "P(D given X) with an interaction": _draws(partial(books.bent, interaction=True)),
     }
     rows = [[name, *(_score(draws, method, 0.8) for draws in others.values())] for name, method in METHODS.items()]
-    rows.append(["Draws with a warning that the estimators disagree", *map(_flags, others.values())])
+    rows.append(["Draws with a warning that posterior-mean and corrected-risk disagree", *map(_flags, others.values())])
     show(["Estimator, π = 0.8", *others], rows)

@@ -102,3 +102,16 @@ def french(levels: int = 2, copies: int = 1) -> pl.DataFrame:
     lean = frame.select(0.3 * (pl.col("VehPower") - 6) + 0.5 * (pl.col("VehGas") == "Diesel")).to_series().to_numpy()
     utility = np.outer(np.linspace(0, 1, levels), lean) + generator.gumbel(size=(levels, frame.height))
     return frame.with_columns(group=np.array(list("abcde"))[utility.argmax(axis=0)])
+
+
+FRENCH_FACTORS = ["Area", "VehPower", "VehAge", "DrivAge", "BonusMalus", "VehBrand", "VehGas", "Density", "Region"]
+
+
+def french_split() -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The learning and the test policies of Wüthrich and Merz's split of freMTPL2."""
+    counts = public_book("freMTPL2sev").group_by(pl.col("IDpol").cast(pl.Int64)).len("claims")
+    frame = public_book("freMTPL2freq").with_columns(pl.col("IDpol").cast(pl.Int64), pl.col("Exposure").clip(0, 1))
+    frame = frame.join(counts, "IDpol", "left", maintain_order="left").with_columns(pl.col("claims").fill_null(0))
+    frame = frame.filter(pl.col("claims") <= 5).rename({"IDpol": "id"})
+    tested = pl.col("id").is_in(public_book("freMTPL2_test_ids")["IDpol"].cast(pl.Int64).implode())
+    return frame.filter(~tested), frame.filter(tested)

@@ -12,23 +12,16 @@ from benchmarks import books
 from benchmarks.books import Simulated
 from benchmarks.harness import Prepared, privatized, show
 from insurer_service.pricing.intervals import price_intervals
-from insurer_service.pricing.priced import PricedBook, PricedRows
-from insurer_service.pricing.rating import Part, Rating
-from insurer_service.pricing.records import Evidence, Plan
+from insurer_service.pricing.priced import PricedBook
 from shared.errors import RefusedFitError
-from shared.modelling.pricing import Mixing
-from ttp_service.custody.attributes import Attribute, AttributeSet
-from ttp_service.exact.fitting import run_fit
-from ttp_service.numerics.channel import MISSING, Channel
-from ttp_service.settings import TtpSettings
 
 BOOKS = 200
 _ROWS = 20_000
 
 
-def _banded_health(seed: int) -> Simulated:
+def banded_health(seed: int, rows: int = 100_000) -> Simulated:
     """The truth is what the bands can express: each band's mean price."""
-    book = books.health(seed, 100_000)
+    book = books.health(seed, rows)
     band = np.searchsorted(book.spec["transform"]["edges"]["age"], book.frame["age"], side="right")
     means = book.frame.with_columns(band=band, fair=book.fair).select(pl.col("fair").mean().over("band", "smoker"))
     return replace(book, fair=means["fair"].to_numpy())
@@ -42,22 +35,14 @@ def _repeated(seed: int) -> Simulated:
     return Simulated(frame, book.spec, book.true, book.best_estimates, np.tile(book.fair, 4))
 
 
+def covered(book: Simulated, priced: PricedBook) -> float:
+    found = price_intervals(priced)
+    return float(np.mean((found["low"].to_numpy() <= book.fair) & (book.fair <= found["high"].to_numpy())))
+
+
 def _covered(book: Simulated, seed: int, estimator: str, keep: float, missing: float) -> float:
     prepared = Prepared.of(book.frame, {**book.spec, "fit": {"estimator": estimator}})
-    request, reported = prepared.request, privatized(book.true, keep, seed, missing)
-    levels, known = list("abc"[: len(book.best_estimates)]), np.flatnonzero(reported != MISSING)
-    attribute = Attribute(levels=levels, noise=Channel.randomized_response(len(levels), keep).matrix, drawn_here=True)
-    attributes = AttributeSet(attributes=[attribute], pseudonyms=request.pseudonyms[known], reported=reported[known])
-    result = run_fit(request, attributes, TtpSettings(dir="."), np.random.default_rng(seed)).result
-    part = Part(model="", transform=prepared.draft.transform, heads=result.heads, unaware=prepared.draft.unaware)
-    rating = Rating(parts=[part], levels=levels, shares=result.shares, mixing=Mixing(distribution=result.shares))
-    rows, evidence = (
-        PricedRows(rating, prepared.book.table, [request.design]),
-        Evidence(rating=rating, result=result, warnings=[]),
-    )
-    plan = Plan(portfolio="", attribute_set="", spec=prepared.book.spec)
-    found = price_intervals(PricedBook(plan, prepared.book, rows, [evidence], request.y, False))
-    return float(np.mean((found["low"].to_numpy() <= book.fair) & (book.fair <= found["high"].to_numpy())))
+    return covered(book, prepared.priced(privatized(book.true, keep, seed, missing), keep, seed))
 
 
 def _coverage(make: Callable[[int], Simulated], estimator: str, keep: float, missing: float) -> str:
@@ -71,12 +56,12 @@ def _coverage(make: Callable[[int], Simulated], estimator: str, keep: float, mis
 def main() -> None:
     three = partial(books.three_groups, rows=_ROWS)
     cases: dict[str, tuple[Callable[[int], Simulated], float, float]] = {
-        "Health book, π = 0.8": (_banded_health, 0.8, 0),
+        "Health book, π = 0.8": (banded_health, 0.8, 0),
         "Three groups, 20,000 rows, π = 0.7": (three, 0.7, 0),
         "The same, π = 0.8, half the attributes missing": (three, 0.8, 0.5),
         "The same, π = 0.8, four correlated rows a person": (_repeated, 0.8, 0),
     }
-    estimators = ("posterior-mean", "corrected-risk")
+    estimators = ("residual", "posterior-mean", "corrected-risk")
     rows = (
         [name, *(_coverage(make, estimator, keep, missing) for estimator in estimators)]
         for name, (make, keep, missing) in cases.items()
