@@ -10,10 +10,15 @@ from shared.modelling.design import Design
 from shared.modelling.families import Family
 from shared.modelling.heads import Heads
 from shared.modelling.splitting import Split
-from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions
+from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon
 from shared.records import Flags, Floats, Octets, Record
 from shared.security.keyring import Card, Key, KeyDocument
 from shared.security.pseudonyms import SIZE
+
+REPEAT = (
+    "This repeats an earlier fit, so it was free and got the same answer, without anyone added or erased since. "
+    "Change the spec's seed to pay for a new one."
+)
 
 
 def in_parts(content: bytes) -> list[memoryview]:
@@ -60,6 +65,8 @@ class FitRequest(Record):
     flexible: Floats | None = None
     # Whether the first premium is the insurer's own price, to be corrected.
     has_base_price: bool = False
+    # How many fits share the release ε, as the parts of a whole premium do, and how many of them are still to go.
+    release_sharing: tuple[int, int] = (1, 1)
 
     @property
     def splits_premium(self) -> bool:
@@ -88,15 +95,50 @@ class FitRequest(Record):
             raise ValueError("a response or an exposure is out of range")
         if not all(0 <= factor < factors for group in self.encoder_groups for factor in group):
             raise ValueError("an encoder group names no factor")
+        if not 1 <= self.release_sharing[1] <= self.release_sharing[0] <= 8:
+            raise ValueError("the release is shared among too few or too many fits")
         if self.has_base_price and (self.options.estimator != "residual" or (self.premiums[0] <= 0).any()):
             raise ValueError("a base price must be positive, and needs the residual estimator")
         return self
+
+
+class ReleaseBudget(Record):
+    """A private set's budget. Each figure is an ε at δ = 10⁻⁶; such figures add up more slowly than numbers."""
+
+    release_epsilon: float
+    spent: float
+    # The largest single fit that the rest would pay for.
+    left: float
+    # For the fit asked about: its cost, or None if that is not covered; what it leaves; and how many such fits are
+    # covered.
+    fit_epsilon: float | None
+    left_after_fit: float
+    fits_left: int
+
+
+class Enquiry(Record):
+    release_epsilon: ReleaseEpsilon | None = None
 
 
 class Terms(Record):
     """What a TTP offers on one attribute set. Asking spends nothing."""
 
     estimators: list[str]
+    # Why no fit can run on the set, if none can.
+    refusal: str | None = None
+    # One of these two, for a set that exists.
+    release: ReleaseBudget | None = None
+    fits_left: int | None = None
+
+
+class Release(Record):
+    """What a fit on a private set has cost."""
+
+    # Of the whole, where the parts of a whole premium share it.
+    epsilon: float
+    shared_by: int
+    # Whether an earlier fit paid, and this one got its answer.
+    is_repeat: bool
 
 
 class FitState(Record):
@@ -197,6 +239,7 @@ class FitResult(Record):
     proxy_effect: ProxyEffect | None = None
     # For another estimator: its moves against the residual estimator's.
     residual_check: CrossCheck | None = None
+    release: Release | None = None
 
 
 class Prices(Record):

@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from shared.errors import quoted, suggestion
+from shared.errors import RefusedFitError, quoted, suggestion
 
 FamilyName = Literal["poisson", "gamma", "tweedie", "gaussian", "bernoulli"]
 Estimator = Literal["residual", "posterior-mean", "corrected-risk"]
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 ColumnName = Annotated[str, Field(min_length=1, max_length=500, pattern=r"^[^\x00]*$")]
+ReleaseEpsilon = Annotated[float, Field(ge=0.01, le=1000)]
 Widths = Annotated[list[Annotated[int, Field(ge=1, le=128)]], Field(min_length=1, max_length=5)]
 _NEURAL = ("multi-output", "multi-task")
 
@@ -46,6 +47,9 @@ class FitOptions(Options):
     hidden: Widths = [20, 15, 10]
     networks: int = Field(10, ge=1, le=20, description="Neural fits to average.")
     unaware_target: Literal["response", "unaware-price"] = "response"
+    release_epsilon: ReleaseEpsilon | None = Field(
+        None, exclude_if=is_none, description="What the fit spends on a private set: 1, or what is left if less."
+    )
 
     @property
     def is_neural(self) -> bool:
@@ -99,6 +103,23 @@ class ParityOptions(Options):
     strength: float = Field(10, ge=0, le=1000, description="λ, the weight of the penalty.")
     structure: Literal["joint", "two-step"] = "joint"
     curve: list[Annotated[float, Field(ge=0, le=1000)]] | None = Field(None, max_length=8)
+
+
+def check_can_be_private(options: FitOptions, has_parity: bool) -> None:
+    """The insurer asks before it prepares a fit, and the TTP before it spends."""
+    if options.is_neural:
+        lacking = 'neural heads. Use heads = "boosted"'
+    elif options.estimator != "residual":
+        lacking = f'{options.estimator}. Use estimator = "residual", and upgrade an insurer service that lacks it'
+    elif has_parity:
+        lacking = "a parity price. Leave out [parity], and use the fair price of the residual estimator"
+    elif options.noise_estimator == "anchor":
+        lacking = 'the anchor estimator. Use noise_estimator = "likelihood"'
+    else:
+        return
+    raise RefusedFitError(
+        f"The attribute set is private, and there is no private form of {lacking}. Nothing was spent."
+    )
 
 
 def describe(errors: Iterable[Mapping[str, Any]]) -> str:

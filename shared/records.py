@@ -37,6 +37,7 @@ def _attach(dtype: type[np.generic]) -> PlainValidator:
 
 Floats = Annotated[NDArray[np.floating[Any]], _attach(np.float64), PlainSerializer(_detach)]
 Codes = Annotated[NDArray[np.integer[Any]], _attach(np.int16), PlainSerializer(_detach)]
+Counts = Annotated[NDArray[np.int64], _attach(np.int64), PlainSerializer(_detach)]
 Masks = Annotated[NDArray[np.uint32], _attach(np.uint32), PlainSerializer(_detach)]
 Octets = Annotated[NDArray[np.uint8], _attach(np.uint8), PlainSerializer(_detach)]
 Flags = Annotated[NDArray[np.bool_], _attach(np.bool_), PlainSerializer(_detach)]

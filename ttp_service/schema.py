@@ -20,7 +20,20 @@ attribute_sets = sa.Table(
     sa.Column("records", sa.Integer, nullable=False),
     sa.Column("fits_spent", sa.Integer, nullable=False),
     sa.Column("fit_budget", sa.Integer),
+    # Null for an exact set.
+    sa.Column("release_epsilon", sa.Double),
     sa.UniqueConstraint("insurer", "name", name="one_set_per_name"),
+)
+
+# The ledger: one row for each distinct fit on a private set.
+releases = sa.Table(
+    "releases",
+    metadata,
+    sa.Column("attribute_set", sa.String(32), primary_key=True),
+    sa.Column("sha256", sa.String(64), primary_key=True),
+    sa.Column("fit", sa.String(200), nullable=False),
+    sa.Column("units", sa.BigInteger, nullable=False),
+    sa.Column("created_at", sa.Double, nullable=False),
 )
 
 fits = sa.Table(

@@ -86,6 +86,8 @@ def learn_strengths(
     """Fellner–Schall updates on the quadratic model: strength = effective parameters / squared size."""
     heads, width = at.shape
     strengths = strengths.copy()
+    if not any(ridge.learned for ridge in ridges):
+        return strengths
     target = information @ at.ravel() - gradient.ravel()
     # Repeating is cheaper than another pass over the rows, while the matrix is small.
     for _ in range(8 if at.size <= 300 else 1):
@@ -127,9 +129,8 @@ def minimise(evaluate: Callable[[Floats, bool], Evaluation], start: Floats, ridg
         if here.information is not None:
             if not settled:
                 before, dispersion = np.append(strengths, dispersion), here.dispersion
-                if any(ridge.learned for ridge in ridges):
-                    scaled = (here.gradient / dispersion, here.information / dispersion)
-                    strengths = learn_strengths(ridges, strengths, at.reshape(start.shape), *scaled)
+                scaled = (here.gradient / dispersion, here.information / dispersion)
+                strengths = learn_strengths(ridges, strengths, at.reshape(start.shape), *scaled)
                 change = np.abs(np.log(np.append(strengths, dispersion) / before)).max()
                 settled = (change < 0.1 and decrement < 30) or iteration >= _LEARNING_STEPS
                 prior = prior_precision(ridges, strengths, start.shape)
