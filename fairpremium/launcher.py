@@ -43,19 +43,12 @@ def _stop(processes: Mapping[str, subprocess.Popen[bytes]]) -> None:
 
 
 def _spawn(
-    party: str, directory: Path, listener: socket.socket, environment: Mapping[str, str]
+    party: str, directory: Path, listener: socket.socket, environment: Mapping[str, str], study_seed: int | None
 ) -> subprocess.Popen[bytes]:
-    command = [
-        "-P",
-        "-m",
-        "fairpremium",
-        party,
-        "serve",
-        "--dir",
-        str(directory / party),
-        "--socket",
-        str(listener.fileno()),
-    ]
+    own, inherited = str(directory / party), str(listener.fileno())
+    command = ["-P", "-m", "fairpremium", party, "serve", "--dir", own, "--socket", inherited]
+    if party == "ttp" and study_seed is not None:
+        command = ["-P", "-m", "ttp_service.study", own, inherited, str(study_seed)]
     with (directory / f"{party}.log").open("ab") as log:
         return subprocess.Popen(
             [sys.executable, *command],
@@ -85,7 +78,12 @@ def _await_ready(services: Services, directory: Path) -> None:
 
 @contextmanager
 def launch(
-    directory: Path, *, insurer_port: int = 0, ttp_port: int = 0, environment: Mapping[str, str] | None = None
+    directory: Path,
+    *,
+    insurer_port: int = 0,
+    ttp_port: int = 0,
+    environment: Mapping[str, str] | None = None,
+    study_seed: int | None = None,
 ) -> Iterator[Services]:
     """`environment` replaces this process's own for the services. Port 0 takes a free one."""
     directory = directory.resolve()
@@ -106,7 +104,7 @@ def launch(
         stack.callback(_stop, services.processes)
         for name, listener in listeners.items():
             services.processes[name] = _spawn(
-                name, directory, listener, {**environment, "FAIRPREMIUM_INSURER_TTP_URL": urls["ttp"]}
+                name, directory, listener, {**environment, "FAIRPREMIUM_INSURER_TTP_URL": urls["ttp"]}, study_seed
             )
             # While this copy is open, a dead service's port would still take connections.
             listener.close()

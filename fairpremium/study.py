@@ -18,6 +18,7 @@ from insurer_service.report.page import render_report
 from shared.errors import InputError, ProblemError
 from shared.tables.reader import read_table
 from shared.tables.table import InputOptions, Table
+from ttp_service.custody.privacy import EXACT_SET
 
 ExportFormat = Literal["tables", "onnx", "pmml"]
 _ATTRIBUTE_SET = "study"
@@ -78,17 +79,19 @@ class Study:
         ):
             progress("Sending the attribute to the TTP")
             stored = custodian.upload(_ATTRIBUTE_SET, uploads[1], self.spec.attributes.model_dump(mode="json"))
+            # Whoever runs a study holds both files, so there is no insurer to warn of.
+            custodians = [warning for warning in stored.warnings if not warning.startswith(EXACT_SET)]
             progress("Sending the policies to the insurer")
             model = actuary.fit(actuary.upload(uploads[0]).id, _ATTRIBUTE_SET, spec).id
             try:
                 actuary.wait(model, on_progress=lambda found: progress(found.progress or "Transforming the factors"))
             except ServiceError as error:
                 # The TTP may not tell an insurer why, but here the user is the custodian too.
-                hints = stored.warnings if "matched people" in error.detail or "must match" in error.detail else []
+                hints = custodians if "matched people" in error.detail or "must match" in error.detail else []
                 raise ServiceError(error.status, " ".join([error.detail, *hints])) from None
             progress("Writing the prices and the report")
             figures: dict[str, Any] = actuary.figures(model)
-            figures["summary"]["warnings"] = list(dict.fromkeys([*figures["summary"]["warnings"], *stored.warnings]))
+            figures["summary"]["warnings"] = list(dict.fromkeys([*figures["summary"]["warnings"], *custodians]))
             outputs = {
                 "prices.csv": actuary.prices(model),
                 "summary.json": json.dumps(figures["summary"], indent=2).encode(),
@@ -109,12 +112,10 @@ class Study:
         uploads = self._uploads()
         out.mkdir(parents=True, exist_ok=True)
         environment = {name: value for name, value in os.environ.items() if not _DEPLOYMENT.fullmatch(name)}
-        if self.seed is not None:
-            environment["FAIRPREMIUM_TTP_STUDY_SEED"] = str(self.seed)
         progress("Starting both services")
         with tempfile.TemporaryDirectory(prefix="fairpremium-") as scratch:
             try:
-                with launch(Path(scratch), environment=environment) as services:
+                with launch(Path(scratch), environment=environment, study_seed=self.seed) as services:
                     outputs = self._outputs(services.connection_file, uploads, progress)
             except ServiceError as error:
                 if error.status is None or error.status >= 500:

@@ -18,8 +18,7 @@ POSTGRES = os.environ.get("FAIRPREMIUM_TEST_POSTGRES")
 
 @pytest.fixture(scope="session")
 def system(tmp_path_factory):
-    environment = {**os.environ, "FAIRPREMIUM_TTP_STUDY_SEED": "1"}
-    with launch(tmp_path_factory.mktemp("system"), environment=environment) as services:
+    with launch(tmp_path_factory.mktemp("system"), study_seed=1) as services:
         yield System(services.connection_file)
 
 

@@ -8,6 +8,7 @@ from shared.serving.gate import Rule
 from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
 from ttp_service.custody import routes as custody
+from ttp_service.fits import budget_routes
 from ttp_service.fits import routes as fits
 from ttp_service.party import Ttp
 from ttp_service.schema import fits as fit_table
@@ -29,14 +30,23 @@ def create_app(ttp: Ttp) -> FastAPI:
         Rule("GET /v1/attribute-sets/{name}", _CUSTODIAN),
         Rule("DELETE /v1/attribute-sets/{name}", _CUSTODIAN),
         Rule("POST /v1/attribute-sets/{name}/erasures", _CUSTODIAN),
+        Rule("PUT /v1/attribute-sets/{name}/privacy", _CUSTODIAN),
         Rule("GET /v1/attribute-sets", _CUSTODIAN + _OPERATOR),
         *(Rule(route, _INSURER, limits.ENVELOPE_BYTES, is_json=False) for route in _SEALED_ROUTES),
         Rule("PUT /v1/budgets/{insurer}/{name}", _OPERATOR),
+        Rule("PUT /v1/budgets/{insurer}/{name}/release", _OPERATOR),
         Rule("GET /v1/audit", _OPERATOR),
         Rule("GET /metrics", _CUSTODIAN + _OPERATOR),
     ]
     worker = WorkerProcess("ttp_service.worker", ttp.settings)
-    return build_app("fairpremium TTP service", ttp, worker, [custody.router, fits.router], rules, fit_table.c.status)
+    return build_app(
+        "fairpremium TTP service",
+        ttp,
+        worker,
+        [custody.router, budget_routes.router, fits.router],
+        rules,
+        fit_table.c.status,
+    )
 
 
 def run(ttp: Ttp, inherited_socket: int | None = None) -> None:

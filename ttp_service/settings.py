@@ -1,6 +1,7 @@
 """The TTP operator's settings, from variables that start with FAIRPREMIUM_TTP_."""
 
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field
 from pydantic_settings import SettingsConfigDict
@@ -20,11 +21,16 @@ class TtpSettings(ServiceSettings):
     max_leverage: float = Field(1 / 6, gt=0)
     max_concentration: float = Field(0.98, gt=0, le=1)
     fit_budget: int = Field(50, ge=0)
+    private_only: bool = False
 
     dask_scheduler: str | None = Field(None, pattern=r"^tls://")
     dask_ca_file: Path | None = None
     dask_cert_file: Path | None = None
     dask_key_file: Path | None = None
 
-    # Makes the randomization predictable, which voids ε. Only for `fairpremium run --seed`.
+    # Makes all noise predictable, which voids both ε. Only `ttp_service.study` sets it.
     study_seed: int | None = Field(None, ge=0)
+
+    def __init__(self, study_seed: int | None = None, **values: Any) -> None:
+        # Always passed, so that it never comes from the environment.
+        super().__init__(study_seed=study_seed, **values)  # type: ignore[call-arg]

@@ -1,5 +1,6 @@
 """Commands that run both services on this machine."""
 
+import os
 import signal
 import time
 from contextlib import suppress
@@ -106,6 +107,8 @@ def up(
     """Run both services on loopback until interrupted."""
     from fairpremium.launcher import launch
 
+    if os.environ.get("FAIRPREMIUM_TTP_STUDY_SEED"):
+        console.warn(["FAIRPREMIUM_TTP_STUDY_SEED is ignored: only `run --seed` and `demo` have predictable noise."])
     # A shell starts background jobs with SIGINT ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with suppress(KeyboardInterrupt), launch(directory, insurer_port=insurer_port, ttp_port=ttp_port) as services:

@@ -1,5 +1,6 @@
 """Setting up and serving each party alone."""
 
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -78,8 +79,10 @@ def serve_ttp(
     from ttp_service.app import run
 
     party = ttp_at(directory, host=host, port=port)
-    if party.settings.study_seed is not None and inherited is None:
-        raise InputError("A study seed makes the noise predictable. Unset FAIRPREMIUM_TTP_STUDY_SEED.")
+    if os.environ.get("FAIRPREMIUM_TTP_STUDY_SEED") and inherited is None:
+        raise InputError(
+            "A study seed would make the noise predictable, so a service takes none. Unset FAIRPREMIUM_TTP_STUDY_SEED."
+        )
     run(party, inherited)
 
 
@@ -107,13 +110,32 @@ def trust_insurer(name: str, card: CardFile, directory: Directory) -> None:
 
 @ttp.command()
 def budget(
-    insurer: str, attribute_set: str, fits: Annotated[int, typer.Argument(min=0, max=1_000_000)], directory: Directory
+    insurer: str,
+    attribute_set: str,
+    directory: Directory,
+    fits: Annotated[int | None, typer.Argument(min=0, max=1_000_000)] = None,
+    release_epsilon: Annotated[float | None, typer.Option(min=0.01, max=1000, help="For a private set.")] = None,
 ) -> None:
-    """Set the total number of fits that one attribute set allows."""
+    """Set the total number of fits that an exact set allows, or raise a private set's ε."""
     from ttp_service.custody.catalogue import set_budget
+    from ttp_service.fits.budget_routes import RaisedRelease
+    from ttp_service.release import ledger
 
-    row = set_budget(_opened_ttp(directory), "command line", insurer, attribute_set, fits)
-    print(f"{row['fits_spent']} of {fits} fits are spent")
+    if fits is None and release_epsilon is None:
+        raise InputError("Give the number of fits, or --release-epsilon.")
+    party = _opened_ttp(directory)
+    if release_epsilon is not None:
+        epsilon = RaisedRelease(release_epsilon=release_epsilon).release_epsilon
+        row = ledger.raise_budget(party, "command line", insurer, attribute_set, epsilon)
+        with party.database.read() as connection:
+            found = ledger.statement(connection, row)
+        print(f"ε = {found.spent:g} of {epsilon:g} is spent, and the rest covers {found.fits_left} default fits")
+    if fits is not None:
+        row = set_budget(party, "command line", insurer, attribute_set, fits)
+        print(f"{row['fits_spent']} of {fits} fits are spent")
+        console.warn(
+            ["The set is private, so its fits are not counted. Use --release-epsilon."] * bool(row["release_epsilon"])
+        )
 
 
 @ttp_tokens.command("issue")

@@ -28,7 +28,9 @@ def test_the_interface_of_an_upload(system, book):
     with system.http("ttp", "custodian") as http:
         first, second = (http.put("/v1/attribute-sets/interface", files=files, data={"spec": spec}) for _ in range(2))
     assert (first.status_code, second.status_code) == (201, 200)
-    assert first.json() == {"name": "interface", "records": 3000, "warnings": []}
+    (warning,) = first.json()["warnings"]
+    assert first.json() == {"name": "interface", "records": 3000, "warnings": [warning]}
+    assert "an insurer that cheats can read every stored value" in warning
 
 
 def test_a_true_value_is_randomized_once_per_person(site, book):

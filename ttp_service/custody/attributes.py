@@ -20,7 +20,7 @@ from ttp_service.numerics.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
 ERASED = -2
-_RARE_ROWS = 10
+RARE_PEOPLE = 10
 
 
 class Attribute(Record):
@@ -32,6 +32,16 @@ class Attribute(Record):
     drawn_here: bool
     edges: list[float] | None = None
 
+    @property
+    def private_levels(self) -> list[str]:
+        """An edge is computed from everyone's values, so a private set's bands go by number."""
+        count = len(self.levels)
+        return (
+            [f"band {number:0{len(str(count))}} of {count}" for number in range(1, count + 1)]
+            if self.edges
+            else self.levels
+        )
+
 
 class AttributeSet(Record):
     attributes: list[Attribute]
@@ -41,6 +51,10 @@ class AttributeSet(Record):
     @property
     def levels(self) -> list[str]:
         return ["/".join(parts) for parts in product(*(attribute.levels for attribute in self.attributes))]
+
+    @property
+    def private_levels(self) -> list[str]:
+        return ["/".join(parts) for parts in product(*(attribute.private_levels for attribute in self.attributes))]
 
     @property
     def channel(self) -> Channel | None:
@@ -74,6 +88,23 @@ def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
             f"The confusion matrix must use just the levels {listing(map(quoted, levels), len(levels), 20)}."
         )
     return Channel(np.array([[given[true].get(report, 0.0) for true in keys] for report in keys])).matrix
+
+
+def _check_public_names(spec: Sensitive, levels: list[str], values: Indices) -> None:
+    """The insurer sees a private set's level names, so none may owe its place to a few people."""
+    if spec.quantiles and len(levels) < spec.quantiles:
+        raise InputError(
+            f"Column {quoted(spec.column)} has too many equal values for {spec.quantiles} quantiles. "
+            "A private set must have the number of bands that was asked for, so ask for fewer."
+        )
+    counts = np.bincount(values[values != MISSING], minlength=len(levels))
+    rare = [quoted(level) for level, count in zip(levels, counts, strict=True) if count < RARE_PEOPLE]
+    if rare and not (spec.levels or spec.confusion or spec.quantiles):
+        raise InputError(
+            f"In column {quoted(spec.column)}, fewer than {RARE_PEOPLE} people have the rare level {listing(rare)}. "
+            "The insurer sees a private set's level names, so nothing was stored. Correct, merge or empty those "
+            "values, or list every level under `levels` to publish it all the same."
+        )
 
 
 def _read_bands(table: Table, spec: Sensitive, earlier: Attribute | None) -> tuple[list[str], list[float], Indices]:
@@ -116,9 +147,9 @@ def _read_levels(
         raise InputError(f"Column {quoted(spec.column)} needs at least two levels; it has {len(levels)}.")
     for code, key in enumerate(found.keys):
         # No row numbers: `run` copies the custodian's warnings into the report.
-        if key in unknown and (found.codes == code).sum() < _RARE_ROWS:
+        if key in unknown and (found.codes == code).sum() < RARE_PEOPLE:
             warnings.append(
-                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears in fewer than {_RARE_ROWS} rows, yet "
+                f"In column {quoted(spec.column)}, {quoted(shown[key])} appears in fewer than {RARE_PEOPLE} rows, yet "
                 "counts as a group. If it is a slip, correct the file and start the set again."
             )
     keys = sorted(levels)
@@ -140,6 +171,8 @@ def privatize(
     person: Indices,
     earlier: list[Attribute] | None = None,
     study: np.random.Generator | None = None,
+    *,
+    is_private: bool = False,
 ) -> Privatized:
     """One draw for each person and column, however many rows the person has."""
     if earlier and len(earlier) != len(specs):
@@ -157,6 +190,8 @@ def privatize(
         highest = np.full(count, MISSING)
         np.maximum.at(highest, person, codes)
         conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
+        if is_private and before is None:
+            _check_public_names(spec, levels, highest)
         reports.append(highest if spec.privatized or noise is None else Channel(noise).draw(highest, study))
     if (combined := prod(len(attribute.levels) for attribute in attributes)) > limits.SENSITIVE_LEVELS:
         raise InputError(
@@ -184,10 +219,12 @@ def add_people(
     specs: list[Sensitive],
     pseudonyms: Octets,
     study: np.random.Generator | None,
+    *,
+    is_private: bool,
 ) -> tuple[AttributeSet, list[str]]:
     """A person already in the set keeps their first value: the new draw is thrown away unseen."""
     first, person = people(pseudonyms)
-    fresh = privatize(table, specs, person, stored.attributes if stored else None, study)
+    fresh = privatize(table, specs, person, stored.attributes if stored else None, study, is_private=is_private)
     present = fresh.reported[0] != MISSING
     sizes = [len(attribute.levels) for attribute in fresh.attributes]
     reported = np.ravel_multi_index(tuple(fresh.reported[:, present]), sizes)

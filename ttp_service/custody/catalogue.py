@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from shared.errors import NotFoundError, quoted
+from shared.errors import ForbiddenError, NotFoundError, quoted
 from ttp_service import audit
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets
@@ -21,6 +21,22 @@ def get_row(connection: sa.Connection, insurer: str | None, name: str) -> sa.Row
     if (row := find_row(connection, insurer, name)) is None:
         raise NotFoundError(f"The TTP has no attribute set {quoted(name)} for this insurer.")
     return row
+
+
+def row_by_id(connection: sa.Connection, set_id: str) -> sa.RowMapping:
+    if (
+        row := connection.execute(attribute_sets.select().where(attribute_sets.c.id == set_id)).mappings().first()
+    ) is None:
+        raise NotFoundError("The custodian has deleted the attribute set.")
+    return row
+
+
+def check_allowed(ttp: Ttp, row: sa.RowMapping) -> None:
+    if ttp.settings.private_only and row["release_epsilon"] is None:
+        raise ForbiddenError(
+            f"This TTP fits on private sets only, and {quoted(row['name'])} is exact. Its custodian can make it "
+            "private by giving it a release_epsilon."
+        )
 
 
 def budget_of(ttp: Ttp, row: sa.RowMapping) -> int:

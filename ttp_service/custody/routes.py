@@ -2,21 +2,18 @@
 
 from typing import Annotated, Any
 
-import sqlalchemy as sa
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.concurrency import run_in_threadpool
 
-from shared.options import Options
+from shared.options import ColumnName, Options, ReleaseEpsilon
 from shared.serving.app import Calling, PathName
 from shared.serving.bodies import read_upload, upload_schema
 from shared.tables.reader import read_table
 from ttp_service import audit
-from ttp_service.custody import catalogue, store
+from ttp_service.custody import store
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.dependencies import Service
-from ttp_service.party import Ttp
-from ttp_service.schema import attribute_sets
 
 router = APIRouter(prefix="/v1", tags=["custody"])
 _EXAMPLE = '{"id": "id", "column": "sex", "privatized": false, "keep_probability": 0.8}'
@@ -28,12 +25,9 @@ class Upload(BaseModel):
     warnings: list[str]
 
 
-class AttributeSetInfo(BaseModel):
-    name: str
-    insurer: str
-    records: int
-    fits_spent: int
-    fit_budget: int
+class Privacy(Options):
+    release_epsilon: ReleaseEpsilon = Field(examples=[4])
+    levels: list[ColumnName] = Field([], description="Rare levels whose names may be public all the same.")
 
 
 class Erasure(Options):
@@ -45,14 +39,6 @@ class Erasure(Options):
 class Erased(BaseModel):
     erased: int
     records: int
-
-
-class Budget(Options):
-    fits: int = Field(ge=0, le=1_000_000, examples=[80])
-
-
-def _info(ttp: Ttp, row: sa.RowMapping) -> AttributeSetInfo:
-    return AttributeSetInfo.model_validate({**row, "fit_budget": catalogue.budget_of(ttp, row)})
 
 
 @router.put(
@@ -72,20 +58,11 @@ async def put_attribute_set(
     return Upload(name=name, records=records, warnings=warnings)
 
 
-@router.get("/attribute-sets")
-def list_attribute_sets(ttp: Service, caller: Calling) -> list[AttributeSetInfo]:
-    """A custodian sees one insurer's sets; the operator sees all."""
-    query = attribute_sets.select().order_by(attribute_sets.c.insurer, attribute_sets.c.name)
-    if caller.role != "operator":
-        query = query.where(attribute_sets.c.insurer == caller.insurer)
-    with ttp.database.read() as connection:
-        return [_info(ttp, row) for row in connection.execute(query).mappings()]
-
-
-@router.get("/attribute-sets/{name}")
-def get_attribute_set(name: PathName, ttp: Service, caller: Calling) -> AttributeSetInfo:
-    with ttp.database.read() as connection:
-        return _info(ttp, catalogue.get_row(connection, caller.insurer, name))
+@router.put("/attribute-sets/{name}/privacy")
+def make_set_private(name: PathName, privacy: Privacy, ttp: Service, caller: Calling) -> Upload:
+    """Makes an exact set private, for good. Earlier fits are not covered."""
+    records, warnings = store.make_private(ttp, caller, name, privacy.release_epsilon, privacy.levels)
+    return Upload(name=name, records=records, warnings=warnings)
 
 
 @router.post("/attribute-sets/{name}/erasures")
@@ -98,12 +75,6 @@ def erase_people(name: PathName, erasure: Erasure, ttp: Service, caller: Calling
 @router.delete("/attribute-sets/{name}", status_code=204)
 def delete_attribute_set(name: PathName, ttp: Service, caller: Calling) -> None:
     store.delete(ttp, caller, name)
-
-
-@router.put("/budgets/{insurer}/{name}")
-def put_budget(insurer: PathName, name: PathName, budget: Budget, ttp: Service, caller: Calling) -> AttributeSetInfo:
-    """Sets the total number of fits that one attribute set allows."""
-    return _info(ttp, catalogue.set_budget(ttp, caller.token_id, insurer, name, budget.fits))
 
 
 @router.get("/audit")

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from shared.options import ColumnName, Options
+from shared.options import ColumnName, Options, ReleaseEpsilon, is_none
 from shared.tables.table import InputOptions
 
 
@@ -18,6 +18,7 @@ class Sensitive(Options):
     )
     levels: Annotated[list[ColumnName], Field(min_length=2)] | None = None
     quantiles: int | None = Field(None, ge=2, le=20, description="Bands a numeric attribute.")
+    release_epsilon: ReleaseEpsilon | None = Field(None, exclude_if=is_none, description="Makes the set private.")
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
@@ -36,6 +37,16 @@ class AttributeSpec(Options):
     id: ColumnName | None = None
     input: InputOptions = InputOptions()
     columns: list[Sensitive] = Field(min_length=1, max_length=4)
+    release_epsilon: ReleaseEpsilon | None = Field(None, exclude_if=is_none, description="Makes the set private.")
+
+    @property
+    def release_budgets(self) -> set[float]:
+        given = (self.release_epsilon, *(column.release_epsilon for column in self.columns))
+        return {epsilon for epsilon in given if epsilon is not None}
+
+    @property
+    def release_budget(self) -> float | None:
+        return min(self.release_budgets, default=None)
 
     @model_validator(mode="before")
     @classmethod
@@ -49,6 +60,8 @@ class AttributeSpec(Options):
     def _combinable(self) -> Self:
         if len(self.columns) > 1 and any(column.keep_probability == "unknown" for column in self.columns):
             raise ValueError("an unknown keep probability can be estimated for one sensitive column only")
+        if len(self.release_budgets) > 1:
+            raise ValueError("a set has one release_epsilon, for all its columns together")
         if len({column.column for column in self.columns}) < len(self.columns):
             raise ValueError("a sensitive column is listed twice")
         return self

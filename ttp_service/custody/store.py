@@ -12,12 +12,13 @@ from shared.storage.tokens import Caller
 from shared.tables.labels import canonical_ids, read_ids
 from shared.tables.table import Table
 from ttp_service import audit
+from ttp_service.custody import privacy
 from ttp_service.custody.attributes import AttributeSet, add_people
 from ttp_service.custody.catalogue import find_row, get_row, lock_name
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
 from ttp_service.party import Ttp
-from ttp_service.schema import attribute_sets
+from ttp_service.schema import attribute_sets, releases
 
 
 def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
@@ -46,17 +47,31 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
         row = find_row(connection, caller.insurer, name)
         stored = load(ttp, connection, row["id"]) if row else None
-        content, warnings = add_people(stored, table, spec.columns, pseudonyms, study)
+        budget = spec.release_budget
+        content, warnings = add_people(stored, table, spec.columns, pseudonyms, study, is_private=budget is not None)
         set_id = row["id"] if row else uuid.uuid4().hex
         if row is None:
             values = {"id": set_id, "insurer": caller.insurer, "name": name, "records": 0, "fits_spent": 0}
-            connection.execute(attribute_sets.insert().values(values))
+            connection.execute(attribute_sets.insert().values(**values, release_epsilon=budget))
         _save(ttp, connection, set_id, content)
+        if row and budget:
+            named = [level for column in spec.columns for level in column.levels or column.confusion or ()]
+            warnings += privacy.make_private(ttp, connection, caller.token_id, row, content, budget, named)
         added = content.records - (stored.records if stored else 0)
-        audit.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, people=added)
-    if (channel := content.channel) and channel.keep_probability == 1:
-        warnings.append("With a keep probability of 1 the TTP stores true values, and there is no ε guarantee.")
+        details = {"people": added, **({"release_epsilon": budget} if budget and row is None else {})}
+        audit.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, **details)
+    warnings += privacy.warnings_for(
+        content, is_private=bool(budget or (row and row["release_epsilon"])), is_new=row is None
+    )
     return row is None, content.records, [*table.layout.warnings, *warnings]
+
+
+def make_private(ttp: Ttp, caller: Caller, name: str, epsilon: float, levels: list[str]) -> tuple[int, list[str]]:
+    """How many people the set holds, and warnings."""
+    with ttp.database.write(lock_name(caller.insurer, name)) as connection:
+        row = get_row(connection, caller.insurer, name)
+        content = load(ttp, connection, row["id"])
+        return content.records, privacy.make_private(ttp, connection, caller.token_id, row, content, epsilon, levels)
 
 
 def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int]:
@@ -76,5 +91,6 @@ def delete(ttp: Ttp, caller: Caller, name: str) -> None:
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
         set_id = get_row(connection, caller.insurer, name)["id"]
         ttp.blobs.delete(connection, f"sets/{set_id}")
+        connection.execute(releases.delete().where(releases.c.attribute_set == set_id))
         connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
         audit.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)

@@ -4,31 +4,35 @@ import hashlib
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
+import sqlalchemy as sa
 
 from shared.errors import InputError, ProblemError, RefusedFitError, TooLargeError, UnavailableError
-from shared.messages import Delivery, FitRequest, FitState, in_parts
+from shared.messages import REPEAT, Delivery, FitRequest, FitState, in_parts
 from shared.modelling.blocks import Backend, on_threads
+from shared.options import check_can_be_private
 from shared.serving.logs import log
 from shared.storage.jobs import Job
-from ttp_service.custody import store as custody
-from ttp_service.custody.attributes import AttributeSet
+from ttp_service.custody import catalogue
 from ttp_service.exact.fitting import run_fit
+from ttp_service.exact.opening import NotExactError, open_exact
 from ttp_service.fits import store
 from ttp_service.party import Ttp
+from ttp_service.release.ledger import StoredAccount
+from ttp_service.release.opening import open_private
+from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
 
 
-def _load(ttp: Ttp, key: str) -> tuple[FitRequest, AttributeSet]:
+def _load(ttp: Ttp, key: str) -> tuple[FitRequest, sa.RowMapping]:
     with ttp.database.read() as connection:
         row = store.get_row(connection, key)
         content = b"".join(ttp.blobs.get(connection, f"fits/{key}/request/{part}") for part in range(row["parts"]))
-        attributes = custody.load(ttp, connection, row["attribute_set"])
     if hashlib.sha256(content).hexdigest() != row["sha256"]:
         raise InputError("The parts do not match the fit's manifest.")
     request = FitRequest.unpack(content)
     if request.design.rows > ttp.settings.max_rows:
         raise TooLargeError(f"The fit has more than {ttp.settings.max_rows:,} rows, the TTP's limit.")
-    return request, attributes
+    return request, row
 
 
 def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
@@ -37,6 +41,42 @@ def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
     from ttp_service.fits.cluster import on_cluster
 
     return on_cluster(settings)
+
+
+def _on_exact_set(ttp: Ttp, fit: sa.RowMapping, request: FitRequest, backend: Backend) -> Delivery:
+    seed = ttp.settings.study_seed
+    secret = np.random.default_rng(int.from_bytes(ttp.secret(f"draws/{fit['key']}")) if seed is None else seed)
+    return run_fit(request, open_exact(ttp, fit["attribute_set"]), ttp.settings, secret, backend)
+
+
+def _on_private_set(
+    ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: FitRequest, backend: Backend
+) -> Delivery:
+    check_can_be_private(request.options, request.parity is not None)
+    account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
+    opened = open_private(ttp, row, request, account)
+    try:
+        delivery = fit_private(
+            request, opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people, backend
+        )
+    except RefusedFitError as error:
+        if not account.is_repeat:
+            raise
+        raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
+    return Delivery(result=delivery.result.model_copy(update={"release": account.release}), prices=delivery.prices)
+
+
+def _fit(ttp: Ttp, fit: sa.RowMapping, request: FitRequest, backend: Backend) -> Delivery:
+    """The set decides the path, as it is now: it may have been made private while the fit waited."""
+    with ttp.database.read() as connection:
+        row = catalogue.row_by_id(connection, fit["attribute_set"])
+    catalogue.check_allowed(ttp, row)
+    if row["release_epsilon"] is not None:
+        return _on_private_set(ttp, fit, row, request, backend)
+    try:
+        return _on_exact_set(ttp, fit, request, backend)
+    except NotExactError:
+        return _fit(ttp, fit, request, backend)
 
 
 def _deliver(ttp: Ttp, job: Job, request: FitRequest, delivery: Delivery) -> None:
@@ -69,12 +109,10 @@ def step(ttp: Ttp, job: Job) -> None:
     with job.working() as connection:
         store.set_status(connection, job.id, "running")
     log("fit started", job=job.id, crashes=job.crashes)
-    seed = ttp.settings.study_seed
-    secret = np.random.default_rng(int.from_bytes(ttp.secret(f"draws/{job.id}")) if seed is None else seed)
     try:
-        request, attributes = _load(ttp, job.id)
+        request, fit = _load(ttp, job.id)
         with _backend(ttp.settings) as backend:
-            delivery = run_fit(request, attributes, ttp.settings, secret, backend)
+            delivery = _fit(ttp, fit, request, backend)
     except UnavailableError as error:
         give_up(ttp, job, str(error))
     except ProblemError as error:

@@ -2,17 +2,16 @@
 
 import time
 from dataclasses import dataclass
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from shared.errors import ConflictError, InputError
-from shared.messages import Manifest, Prices, Terms
+from shared.messages import Enquiry, Manifest, Prices
 from shared.modelling.design import Design
 from shared.modelling.pricing import Mixing
-from shared.options import Estimator
 from shared.security import envelope
 from shared.security.keyring import PublicKeys
 from shared.serving.app import Calling, PathName, Worker
@@ -76,9 +75,9 @@ FitKey = Annotated[str, Depends(_key)]
 
 
 @router.post("/terms/{name}", openapi_extra=_SEALED)
-def get_terms(name: PathName, sealed: Sealed) -> Response:
-    """Terms out: what this TTP offers on the attribute set. It spends nothing."""
-    return sealed.answer(Terms(estimators=list(get_args(Estimator))).pack())
+def get_terms(name: PathName, sealed: Sealed, ttp: Service, caller: Calling) -> Response:
+    """Enquiry in, Terms out: what this TTP offers on the attribute set. It spends nothing."""
+    return sealed.answer(store.terms(ttp, caller, name, Enquiry.unpack(sealed.content)).pack())
 
 
 @router.put("/fits/{id}", openapi_extra=_SEALED)

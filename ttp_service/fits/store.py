@@ -1,13 +1,15 @@
 """A fit's life in the database: receiving, queued, running, then ready or failed."""
 
 import time
+from typing import get_args
 
 import sqlalchemy as sa
 
 from shared import limits
 from shared.errors import ConflictError, ForbiddenError, InputError, NotFoundError, TooLargeError, quoted
-from shared.messages import FitState, Manifest
+from shared.messages import Enquiry, FitState, Manifest, Terms
 from shared.modelling.heads import Heads
+from shared.options import Estimator
 from shared.records import Record
 from shared.storage import jobs
 from shared.storage.schema import blobs
@@ -15,6 +17,7 @@ from shared.storage.tokens import Caller
 from ttp_service import audit
 from ttp_service.custody import catalogue
 from ttp_service.party import Ttp
+from ttp_service.release import ledger
 from ttp_service.schema import attribute_sets, fits
 
 # Training data whose last part never comes is deleted after this long.
@@ -60,7 +63,10 @@ def conclude(ttp: Ttp, connection: sa.Connection, key: str, outcome: FitState) -
 
 
 def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
-    """Spends one fit of the budget, once: a repeat of the same manifest changes nothing."""
+    """Spends one of an exact set's fits, once: a repeat of the same manifest changes nothing.
+
+    A private set's fits are not counted. They spend its release budget, when they first measure.
+    """
     if (manifest.parts - 1) * limits.PART_BYTES >= ttp.settings.max_fit_bytes:
         raise TooLargeError(f"The training data is larger than {ttp.settings.max_fit_bytes:,} bytes, the TTP's limit.")
     with ttp.database.write(f"fits/{caller.insurer}") as connection:
@@ -69,9 +75,11 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
                 raise ConflictError("This fit id was already used for other data.")
             return
         row = catalogue.get_row(connection, caller.insurer, manifest.attribute_set)
+        catalogue.check_allowed(ttp, row)
         budget = catalogue.budget_of(ttp, row)
         spend = attribute_sets.update().where(attribute_sets.c.id == row["id"], attribute_sets.c.fits_spent < budget)
-        allowed = connection.execute(spend.values(fits_spent=attribute_sets.c.fits_spent + 1)).rowcount
+        spend = spend.values(fits_spent=attribute_sets.c.fits_spent + 1)
+        allowed = row["release_epsilon"] is not None or connection.execute(spend).rowcount
         if allowed:
             values = {"key": key, "attribute_set": row["id"], "sha256": manifest.sha256, "parts": manifest.parts}
             connection.execute(fits.insert().values(**values, status="receiving", outcome={}, created_at=time.time()))
@@ -84,6 +92,19 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
             f"The budget of {budget} fits for the attribute set {quoted(manifest.attribute_set)} is spent. "
             "Only the TTP's operator can raise it."
         )
+
+
+def terms(ttp: Ttp, caller: Caller, name: str, enquiry: Enquiry) -> Terms:
+    estimators = list(get_args(Estimator))
+    with ttp.database.read() as connection:
+        try:
+            row = catalogue.get_row(connection, caller.insurer, name)
+            catalogue.check_allowed(ttp, row)
+        except (NotFoundError, ForbiddenError) as error:
+            return Terms(estimators=estimators, refusal=str(error))
+        if row["release_epsilon"] is None:
+            return Terms(estimators=estimators, fits_left=max(catalogue.budget_of(ttp, row) - row["fits_spent"], 0))
+        return Terms(estimators=["residual"], release=ledger.statement(connection, row, enquiry.release_epsilon))
 
 
 def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:

@@ -19,6 +19,7 @@ from ttp_service.residual.differences import ClaimSums, fit_differences, measure
 from ttp_service.residual.heads import Errors, LinearTariff, SplitTariff, Tariff
 from ttp_service.residual.membership import Membership, fit_membership, measure_membership, membership_ridges
 from ttp_service.residual.moments import Solution, Sums
+from ttp_service.residual.noise_rate import without_last_factor
 
 # How a private fit spends its budget, in parts of a hundred.
 MEMBERSHIP_PARTS = 27
@@ -72,7 +73,10 @@ class ResidualFit:
 
     @cached_property
     def membership(self) -> Membership:
-        ridges = membership_ridges(self.first.query.layout.cells, len(self.rows.design.sizes), self.channel.levels)
+        design, levels = self.first.query.layout.cells, self.channel.levels
+        ridges = membership_ridges(design, len(self.rows.design.sizes), levels)
+        if design.width > membership_layout(self.request, self.rows).cells.width:
+            ridges.append(without_last_factor(design, levels))
         return fit_membership(self.first, self.channel, ridges, self.backend)
 
     @cached_property

@@ -1,0 +1,75 @@
+"""Whether a set is exact or private, and what its custodian is told of that."""
+
+import numpy as np
+import sqlalchemy as sa
+
+from shared.errors import ConflictError, InputError, listing, quoted
+from shared.tables.text import level_key
+from ttp_service import audit
+from ttp_service.custody.attributes import RARE_PEOPLE, AttributeSet
+from ttp_service.party import Ttp
+from ttp_service.schema import attribute_sets
+
+EXACT_SET = "This set is exact:"
+_REMEDY = "To prevent that, give it a release_epsilon, which makes it private."
+
+
+def warnings_for(content: AttributeSet, *, is_private: bool, is_new: bool) -> list[str]:
+    holds_truth = bool((channel := content.channel) and channel.keep_probability == 1)
+    if is_private:
+        trusted = (
+            "With a keep probability of 1 the TTP stores true values. The release ε protects them from the insurer."
+        )
+        return [trusted] * holds_truth
+    if holds_truth:
+        return [
+            "With a keep probability of 1 the TTP stores true values, and there is no ε guarantee.",
+            f"{EXACT_SET} an insurer that cheats can read every person's TRUE value, with two fits. {_REMEDY}",
+        ]
+    reading = (
+        f"{EXACT_SET} an insurer that cheats can read every stored value, and only their randomization protects people."
+    )
+    return [f"{reading} {_REMEDY}"] * is_new
+
+
+def _rare_levels(content: AttributeSet) -> list[str]:
+    """Those that fewer than a few people have, as far as the stored values can show."""
+    sizes = [len(attribute.levels) for attribute in content.attributes]
+    rare: list[str] = []
+    by_column = np.unravel_index(content.reported[content.reported >= 0], sizes)
+    for attribute, values in zip(content.attributes, by_column, strict=True):
+        counts = np.bincount(values, minlength=len(attribute.levels)).astype(float)
+        if attribute.noise is not None:
+            counts = np.linalg.solve(attribute.noise, counts)
+        few = (level for level, count in zip(attribute.levels, counts, strict=True) if count < RARE_PEOPLE)
+        rare += [] if attribute.edges else few
+    return rare
+
+
+def make_private(
+    ttp: Ttp,
+    connection: sa.Connection,
+    actor: str,
+    row: sa.RowMapping,
+    content: AttributeSet,
+    epsilon: float,
+    named: list[str],
+) -> list[str]:
+    """Returns warnings. `named` are the levels that the custodian has declared public."""
+    if (before := row["release_epsilon"]) is not None:
+        if epsilon > before:
+            raise ConflictError(f"The set's release ε is {before:g}. Only the TTP's operator can raise it.")
+        return [f"The set's release ε is {before:g}, and stays so."] * (epsilon < before)
+    if rare := [quoted(level) for level in _rare_levels(content) if level_key(level) not in map(level_key, named)]:
+        raise InputError(
+            f"Fewer than {RARE_PEOPLE} people seem to have the rare level {listing(rare)}, and the insurer sees a "
+            "private "
+            "set's level names. Start a new set without it, or list it under `levels` to publish it all the same."
+        )
+    connection.execute(attribute_sets.update().where(attribute_sets.c.id == row["id"]).values(release_epsilon=epsilon))
+    audit.record(ttp, connection, actor, "set made private", insurer=row["insurer"], set=row["name"], epsilon=epsilon)
+    return [
+        f"The set is now private, for good. Earlier fits are not covered: what its {row['fits_spent']} fits as an "
+        "exact "
+        "set have released stays released."
+    ]

@@ -1,0 +1,148 @@
+"""What each private set has spent, and every draw of noise: steps 4 and 5 of the argument."""
+
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import sqlalchemy as sa
+
+from shared.errors import ConflictError, ForbiddenError, quoted
+from shared.messages import FitRequest, Release, ReleaseBudget
+from shared.records import Counts, Record
+from ttp_service import audit
+from ttp_service.custody import catalogue
+from ttp_service.party import Ttp
+from ttp_service.release.accounting import epsilon_of, units_of
+from ttp_service.release.mechanism import Integers
+from ttp_service.schema import attribute_sets, releases
+
+DEFAULT_EPSILON = 1.0
+# A remainder below this would buy only noise.
+_SMALLEST_EPSILON = 0.005
+
+
+class Account(Protocol):
+    """One fit's place in the ledger."""
+
+    @property
+    def units(self) -> int: ...
+
+    def draw_once(self, number: int, parts: int, shape: tuple[int, ...], draw: Callable[[], Integers]) -> Integers: ...
+
+
+class _Draw(Record):
+    parts: int
+    sums: Counts
+
+
+def _shown(units: int) -> float:
+    return round(epsilon_of(units), 4)
+
+
+def _spent(connection: sa.Connection, set_id: str) -> int:
+    return int(
+        connection.scalar(sa.select(sa.func.sum(releases.c.units)).where(releases.c.attribute_set == set_id)) or 0
+    )
+
+
+def _left(connection: sa.Connection, row: sa.RowMapping) -> int:
+    return units_of(row["release_epsilon"]) - _spent(connection, row["id"])
+
+
+def _cost(left: int, epsilon: float | None, parts: int = 1, parts_to_go: int = 1) -> int:
+    """For one of `parts` fits that share an ε. Nothing, if what is left does not cover those still to go."""
+    units = units_of(epsilon or DEFAULT_EPSILON) // parts
+    if epsilon is None:
+        units = min(units, left // parts_to_go)
+    return units if units * parts_to_go <= left and units * parts >= units_of(_SMALLEST_EPSILON) else 0
+
+
+def statement(connection: sa.Connection, row: sa.RowMapping, epsilon: float | None = None) -> ReleaseBudget:
+    """With what a fit at this ε would cost."""
+    left = _left(connection, row)
+    units = _cost(left, epsilon)
+    return ReleaseBudget(
+        release_epsilon=row["release_epsilon"],
+        spent=_shown(_spent(connection, row["id"])),
+        left=_shown(left),
+        fit_epsilon=_shown(units) if units else None,
+        left_after_fit=_shown(left - units),
+        fits_left=left // units if units else 0,
+    )
+
+
+def raise_budget(ttp: Ttp, actor: str, insurer: str, name: str, epsilon: float) -> sa.RowMapping:
+    with ttp.database.write(catalogue.lock_name(insurer, name)) as connection:
+        row = catalogue.get_row(connection, insurer, name)
+        if (before := row["release_epsilon"]) is None:
+            raise ConflictError(f"The attribute set {quoted(name)} is exact. Its custodian can make it private.")
+        if epsilon < before:
+            raise ConflictError(f"The set's release ε is {before:g}, and can only be raised.")
+        connection.execute(
+            attribute_sets.update().where(attribute_sets.c.id == row["id"]).values(release_epsilon=epsilon)
+        )
+        audit.record(
+            ttp, connection, actor, "release budget raised", insurer=insurer, set=name, before=before, after=epsilon
+        )
+        return catalogue.get_row(connection, insurer, name)
+
+
+class StoredAccount:
+    """A fit is known by the hash of its request, so a repeat finds the first one's spending and draws."""
+
+    def __init__(self, ttp: Ttp, row: sa.RowMapping, fit: str, sha256: str, request: FitRequest) -> None:
+        self._ttp, self._set, self._fit, self._sha256 = ttp, row, fit, sha256
+        self._epsilon, self._sharing = request.options.release_epsilon, request.release_sharing
+        with ttp.database.read() as connection:
+            self.units, self._paid_by = self._price(connection)
+
+    def _price(self, connection: sa.Connection) -> tuple[int, str | None]:
+        """The fit's cost, and the fit that has paid it, if any has."""
+        row = catalogue.row_by_id(connection, self._set["id"])
+        same = releases.select().where(releases.c.attribute_set == row["id"], releases.c.sha256 == self._sha256)
+        if earlier := connection.execute(same).first():
+            return earlier.units, earlier.fit
+        left = _left(connection, row)
+        if not (units := _cost(left, self._epsilon, *self._sharing)):
+            smaller = "Ask for a smaller fit.release_epsilon. " if _cost(left, None) else ""
+            raise ForbiddenError(
+                f"The release budget of the attribute set {quoted(row['name'])} does not cover this fit: ε = "
+                f"{_shown(left):g} is left of {row['release_epsilon']:g}. {smaller}"
+                "Only the TTP's operator can raise it."
+            )
+        return units, None
+
+    def _spend(self, connection: sa.Connection) -> None:
+        values = {"attribute_set": self._set["id"], "sha256": self._sha256, "fit": self._fit, "units": self.units}
+        connection.execute(releases.insert().values(**values, created_at=time.time()))
+        details = {"set": self._set["name"], "epsilon": _shown(self.units), "units": self.units}
+        audit.record(self._ttp, connection, "worker", "release spent", fit=self._fit, **details)
+        self._paid_by = self._fit
+
+    def draw_once(self, number: int, parts: int, shape: tuple[int, ...], draw: Callable[[], Integers]) -> Integers:
+        """The stored draw, or a new one, which is stored before it is returned."""
+        ttp, name = self._ttp, f"sets/{self._set['id']}/releases/{self._sha256}/{number}"
+        with ttp.database.write(catalogue.lock_name(self._set["insurer"], self._set["name"])) as connection:
+            # Priced again under the lock, since another replica may have spent in the meantime.
+            self.units, self._paid_by = self._price(connection)
+            if stored := ttp.blobs.find(connection, name):
+                found = _Draw.unpack(stored)
+            else:
+                found = _Draw(parts=parts, sums=draw())
+                ttp.blobs.put(connection, name, found.pack())
+            if self._paid_by is None:
+                self._spend(connection)
+        # Otherwise the parts of two versions' draws could add up to more than was paid.
+        if (found.parts, found.sums.shape) != (parts, shape):
+            raise ConflictError("Another version of the TTP made this fit. Change the spec's seed to make a new one.")
+        return np.asarray(found.sums, np.int64)
+
+    @property
+    def is_repeat(self) -> bool:
+        return self._paid_by not in (None, self._fit)
+
+    @property
+    def release(self) -> Release:
+        parts = self._sharing[0]
+        return Release(epsilon=_shown(self.units * parts), shared_by=parts, is_repeat=self.is_repeat)

@@ -1,0 +1,98 @@
+"""A whole fit from *measure* alone, as a private set needs it. Each refusal rests on public rows or on noisy sums."""
+
+import time
+
+import numpy as np
+
+from shared.errors import RefusedFitError
+from shared.messages import Delivery, FitRequest
+from shared.modelling.blocks import Backend, on_threads
+from shared.records import Indices
+from ttp_service.numerics.channel import Channel
+from ttp_service.numerics.delivery import check_size
+from ttp_service.numerics.measuring import Measure
+from ttp_service.numerics.noise_range import with_margin
+from ttp_service.numerics.rows import Rows
+from ttp_service.residual.estimation import MEMBERSHIP_PARTS, ResidualFit, membership_layout
+from ttp_service.residual.evidence import residual_delivery
+from ttp_service.residual.membership import matched_share, measure_membership
+from ttp_service.residual.moments import Sums
+from ttp_service.residual.noise_rate import estimate_keep_probability, measure_with_certainty
+
+# Of the first sum's parts, where the keep probability is unknown.
+_ROUGH_PARTS = 7
+_COPY = 0.9
+
+
+def _people(rows: Rows) -> int:
+    return int(np.count_nonzero(np.bincount(rows.person)))
+
+
+def _check_public(rows: Rows, min_people: int) -> None:
+    """Before anything is spent."""
+    if _people(rows) < min_people:
+        raise RefusedFitError(
+            f"The TTP refused the fit: the book is too small: at least {min_people} different people with exposure "
+            "are needed."
+        )
+    rates = rows.y / rows.v
+    if np.ptp(rates) <= 1e-12 * rates.max() or (rows.family.link == "logit" and rows.y.sum() >= rows.v.sum()):
+        raise RefusedFitError("The TTP refused the fit: the policies have no claims, or all have the same.")
+    # This raises if the factors cannot be fitted at all.
+    assert rows.pooled.size
+
+
+def _check_matched(first: Sums, people: int, min_people: int) -> None:
+    share, noise = matched_share(first)
+    if share < min(3 * noise, 1 - 3 * noise) or (share + 3 * noise) * people < min_people:
+        raise RefusedFitError(
+            "The TTP refused the fit: as far as the noise lets it tell, the book has no ids in common with the "
+            f"attribute set, or too few: at least {min_people} different people must match. Check that both files use "
+            "the same id column. The fit's ε is spent."
+        )
+
+
+def _check_copies(request: FitRequest, strengths: list[float]) -> None:
+    design = request.design
+    for columns, strength in zip([*design.number_columns[:, None], *design.level_columns], strengths, strict=True):
+        if strength >= _COPY:
+            raise RefusedFitError(
+                "The TTP refused the fit: a rating factor is the sensitive attribute itself, or a copy of it. "
+                "Drop it from features. The fit's ε is spent.",
+                columns,
+            )
+
+
+def fit_private(
+    request: FitRequest,
+    person: Indices,
+    levels: list[str],
+    channel: Channel | None,
+    measure: Measure,
+    min_people: int,
+    backend: Backend = on_threads,
+) -> Delivery:
+    started = time.perf_counter()
+    check_size(request, len(levels))
+    rows, held_out = (Rows.of(request, person, chosen) for chosen in (~request.held_out, request.held_out))
+    _check_public(rows, min_people)
+    first = measure_membership(
+        membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS if channel else _ROUGH_PARTS
+    )
+    noise = None
+    if channel is None:
+        first = measure_with_certainty(first, rows.v, measure, MEMBERSHIP_PARTS - _ROUGH_PARTS, backend)
+    _check_matched(first, _people(rows), min_people)
+    if channel is None:
+        found = estimate_keep_probability(first, rows.design.width, backend)
+        noise = with_margin(found, found.keep_probability + request.options.noise_margin, len(levels))
+        channel = Channel.randomized_response(len(levels), noise.keep_probability)
+    fit = ResidualFit.measured(request, rows, channel, measure, first=first, backend=backend)
+    assert fit.tariff
+    seconds = time.perf_counter() - started
+    # The draws' covariance is public here, so they need no secret, and a repeat gets the same ones.
+    generator = np.random.default_rng(request.seed)
+    judged = held_out if _people(held_out) >= min_people else None
+    delivery = residual_delivery(fit, judged, levels, noise, measure, generator, seconds)
+    _check_copies(request, delivery.result.proxy_strengths)
+    return delivery
