@@ -3,6 +3,7 @@
 from fastapi import FastAPI
 
 from insurer_service.exports import routes as exports
+from insurer_service.models import budget_routes
 from insurer_service.models import routes as models
 from insurer_service.party import Insurer
 from insurer_service.portfolios import routes as portfolios
@@ -36,6 +37,7 @@ _OTHERS = (
     "GET /v1/models/{id}/report",
     "GET /v1/models/{id}/figures",
     "GET /v1/models/{id}/export",
+    "GET /v1/attribute-sets/{name}/budget",
     "GET /v1/tariffs",
     "GET /v1/tariffs/{name}",
     "PUT /v1/tariffs/{name}",
@@ -53,7 +55,7 @@ def create_app(insurer: Insurer) -> FastAPI:
         *(Rule(route, _ACTUARY) for route in _OTHERS),
     ]
     worker = WorkerProcess("insurer_service.worker", settings)
-    routers = [quotes.router, portfolios.router, models.router, report.router, exports.router]
+    routers = [quotes.router, portfolios.router, models.router, budget_routes.router, report.router, exports.router]
     app = build_app("fairpremium insurer service", insurer, worker, routers, rules, model_table.c.status)
     app.state.desk = QuoteDesk(insurer)
     return app

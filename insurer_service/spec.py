@@ -39,7 +39,8 @@ class ModelSpec(Options):
     exposure: ColumnName | None = None
     exposure_unit: Literal["years", "months", "days"] = "years"
     exposure_dates: ExposureDates | None = None
-    family: FamilyName
+    family: Literal[FamilyName, "frequency-severity"]
+    count: ColumnName | None = Field(None, exclude_if=is_none, description="The claim counts, for frequency-severity.")
     tweedie_power: float = Field(1.5, gt=1, lt=2)
     features: list[ColumnName] = Field(max_length=limits.FACTORS)
     categorical: list[ColumnName] = []
@@ -56,12 +57,22 @@ class ModelSpec(Options):
 
     @property
     def loss_family(self) -> Family:
-        return Family(self.family, self.tweedie_power)
+        """A whole premium is judged by a Tweedie deviance."""
+        return Family("tweedie" if self.family == "frequency-severity" else self.family, self.tweedie_power)
 
     @property
     def columns(self) -> list[str]:
         dates = [self.exposure_dates.start, self.exposure_dates.end] if self.exposure_dates else []
-        named = [self.id, self.response, self.exposure, self.current_premium, self.base_price, *dates, *self.features]
+        named = [
+            self.id,
+            self.response,
+            self.count,
+            self.exposure,
+            self.current_premium,
+            self.base_price,
+            *dates,
+            *self.features,
+        ]
         return [name for name in named if name is not None]
 
     @model_validator(mode="after")
@@ -69,9 +80,18 @@ class ModelSpec(Options):
         features = [fold(name) for name in self.features]
         if len(set(features)) < len(features):
             raise ValueError("features lists a column twice")
-        for role, name in (("response", self.response), ("id", self.id), ("base price", self.base_price)):
+        for role, name in (
+            ("response", self.response),
+            ("count", self.count),
+            ("id", self.id),
+            ("base price", self.base_price),
+        ):
             if name is not None and fold(name) in features:
                 raise ValueError(f"the {role} column {quoted(name)} cannot also be a feature")
+        if (self.family == "frequency-severity") != (self.count is not None):
+            raise ValueError('count, the column of claim counts, goes with family = "frequency-severity" and no other')
+        if self.count and (self.base_price or self.parity):
+            raise ValueError('base_price and [parity] need one fit for the whole premium: use family = "tweedie"')
         if self.base_price and (self.fit.estimator, self.fit.heads) != ("residual", "linear"):
             raise ValueError("base_price takes the place of the heads, so leave out fit.heads and fit.estimator")
         if self.exposure and self.exposure_dates:

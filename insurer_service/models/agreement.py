@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError
 from shared.messages import Terms
+from shared.options import check_can_be_private
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,14 @@ def agree(spec: ModelSpec, terms: Terms) -> Agreement:
     """The agreed spec names its estimator, so that the request means the same to any TTP."""
     fit, has_residual, warnings = spec.fit, "residual" in terms.estimators, []
     estimator = fit.estimator
+    if terms.refusal:
+        raise InputError(terms.refusal)
+    if terms.release:
+        check_can_be_private(fit, spec.parity is not None)
+    elif fit.release_epsilon and not has_residual:
+        raise InputError("The TTP runs a release without private sets. Ask its operator to upgrade the TTP service.")
+    elif fit.release_epsilon:
+        warnings.append("The attribute set is exact, so fit.release_epsilon has no effect and this fit is not private.")
     if estimator == "residual" and not has_residual:
         if fit.names_estimator or fit.heads == "boosted" or spec.base_price:
             asked = "base_price" if spec.base_price else "boosted heads" if fit.heads == "boosted" else "this spec"

@@ -122,7 +122,7 @@ def prepare(book: Book, linkage_key: bytes, *, for_residual: bool = True) -> tup
     if not design.is_sound() or not (np.abs(premiums) <= 1e30).all():
         raise InputError("A held-out row lies too far outside the fitted ones to be priced. Band the numbers.")
     request = FitRequest(
-        family=spec.family,
+        family=spec.loss_family.name,
         tweedie_power=spec.tweedie_power,
         options=spec.fit,
         parity=spec.parity and ParityOptions(**spec.parity.model_dump(exclude={"encoders"})),

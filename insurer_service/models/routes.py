@@ -1,5 +1,6 @@
 """Routes that make models, and that read their prices."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import polars as pl
@@ -10,6 +11,7 @@ from starlette.concurrency import run_in_threadpool
 from insurer_service.dependencies import Service, uploaded_table
 from insurer_service.models import store
 from insurer_service.models.derivation import plan_premium
+from insurer_service.models.frequency_severity import part_ids
 from insurer_service.models.loading import price_book
 from insurer_service.models.store import Model
 from insurer_service.party import Insurer
@@ -19,7 +21,7 @@ from insurer_service.pricing.priced import PricedRows
 from insurer_service.pricing.records import Plan
 from insurer_service.schema import models
 from insurer_service.spec import ModelSpec
-from shared.errors import InputError, quoted, suggestion
+from shared.errors import InputError, NotFoundError, quoted, suggestion
 from shared.options import Name, Options, Pricing
 from shared.serving.app import IdempotencyKey, PathName, Worker
 from shared.serving.bodies import upload_schema
@@ -111,7 +113,11 @@ def get_model(id: PathName, insurer: Service) -> Model:
 @router.post("/models/{id}/cancellation")
 def cancel_model(id: PathName, insurer: Service) -> Model:
     """Fails a model that is still queued or running. Budget already spent stays spent."""
-    return store.cancel(insurer, id)
+    cancelled = store.cancel(insurer, id)
+    for part in part_ids(id):
+        with suppress(NotFoundError):
+            store.cancel(insurer, part)
+    return cancelled
 
 
 @router.get("/models/{id}/prices", response_class=CsvResponse)

@@ -10,6 +10,7 @@ import numpy as np
 from insurer_service.models import store
 from insurer_service.models.agreement import agree
 from insurer_service.models.derivation import assemble
+from insurer_service.models.frequency_severity import part_ids, unfinished_part
 from insurer_service.models.loading import price_book
 from insurer_service.models.preparation import Draft, prepare
 from insurer_service.models.summary import summarise
@@ -55,7 +56,7 @@ class Steps:
         book = read_book(portfolios.load(self.insurer, plan.portfolio), agreed.spec)
         draft, request = prepare(book, self.insurer.invitation().linkage_key, for_residual=agreed.has_residual)
         draft.warnings.extend(agreed.warnings)
-        packed = request.pack()
+        packed = request.model_copy(update={"release_sharing": plan.release_sharing or (1, 1)}).pack()
         parts = in_parts(packed)
         manifest = Manifest(
             attribute_set=plan.attribute_set, parts=len(parts), sha256=hashlib.sha256(packed).hexdigest()
@@ -108,6 +109,19 @@ class Steps:
             job, f"{state.error}" + (f" This concerns: {listing(names)}." if names else ""), refused=state.refused
         )
 
+    def _await_parts(self, job: Job, plan: Plan) -> None:
+        if (unfinished := unfinished_part(self.insurer, job, plan)) is None:
+            whole = plan.model_copy(update={"perils": [part_ids(job.id)]})
+            with job.postponed(0) as connection:
+                store.update(connection, job.id, plan=whole.model_dump(mode="json"))
+            return
+        name, part = unfinished
+        if part.status == "failed":
+            self._fail(job, f"In the {name} fit: {part.error}", refused=bool(part.refused))
+            return
+        with job.postponed(0.1) as connection:
+            store.update(connection, job.id, status="running", progress=f"The {name}: {part.progress or part.status}")
+
     def _advance(self, job: Job) -> None:
         with self.insurer.database.read() as connection:
             plan = store.plan_of(connection, job.id)
@@ -117,6 +131,9 @@ class Steps:
             if fetched:
                 self.ttp.confirm(job.id)
             self._finish(job, price_book(self.insurer, job.id, assemble(self.insurer, plan.perils or [[job.id]])))
+            return
+        if plan.spec.count:
+            self._await_parts(job, plan)
             return
         manifest = Manifest.unpack(drafted) if drafted else self._prepare(job, plan)
         state = self.ttp.open_fit(job.id, manifest)

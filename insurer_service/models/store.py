@@ -50,6 +50,18 @@ def update(connection: sa.Connection, model: str, **values: object) -> None:
     connection.execute(models.update().where(models.c.id == model).values(values))
 
 
+def find(connection: sa.Connection, model: str) -> Model | None:
+    row = connection.execute(models.select().where(models.c.id == model)).mappings().first()
+    return None if row is None else Model.model_validate(dict(row))
+
+
+def insert(connection: sa.Connection, model: str, plan: Plan) -> Model:
+    values = {"plan": plan.model_dump(mode="json"), "status": "queued", "created_at": time.time()}
+    connection.execute(models.insert().values(id=model, **values))
+    jobs.enqueue(connection, model)
+    return describe(connection, model)
+
+
 def _as_first_released(plan: Plan) -> bytes:
     """The first release wrote its default estimator into every plan."""
     fit = plan.spec.fit
@@ -60,11 +72,7 @@ def _as_first_released(plan: Plan) -> bytes:
 def create(insurer: Insurer, plan: Plan, key: str | None) -> Model:
     with insurer.database.write() as connection:
         model, is_new = reserve(connection, "models", key, plan.model_dump_json().encode(), _as_first_released(plan))
-        if is_new:
-            values = {"plan": plan.model_dump(mode="json"), "status": "queued", "created_at": time.time()}
-            connection.execute(models.insert().values(id=model, **values))
-            jobs.enqueue(connection, model)
-        return describe(connection, model)
+        return insert(connection, model, plan) if is_new else describe(connection, model)
 
 
 def fail(insurer: Insurer, connection: sa.Connection, model: str, error: str, *, refused: bool) -> None:

@@ -9,6 +9,7 @@ from insurer_service.pricing.records import Evidence
 from insurer_service.pricing.validation import score_price
 from shared import VERSION
 from shared.errors import listing
+from shared.messages import REPEAT
 
 _NOTABLE_BIAS = 0.05
 
@@ -24,6 +25,8 @@ def disagreement(estimator: str, heads: str, difference: float, expected: float)
 
 def _fit_warnings(evidence: Evidence) -> list[str]:
     result, warnings = evidence.result, [*evidence.warnings, *evidence.result.warnings]
+    if result.release and result.release.is_repeat:
+        warnings.append(REPEAT)
     if result.matched_percent < 100:
         warnings.append(
             f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced, and "
@@ -149,6 +152,10 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         summary["noise_identified"] = first.noise.identified
         summary["keep_probability_interval"] = first.noise.interval
         summary["noise_sensitivity"] = {"mean_move": first.noise.mean_move, "largest_move": first.noise.largest_move}
+    releases = [release for evidence in priced.evidence if (release := evidence.result.release)]
+    if len(releases) == len(priced.evidence):
+        # For fits that were paid for one by one, the plain sum is an upper bound.
+        summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
     if priced.single and priced.book.held_out.any():
         summary["validation"] = _validation(priced, priced.single)
     if priced.plan.perils:

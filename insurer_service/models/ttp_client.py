@@ -6,7 +6,7 @@ import httpx
 
 from insurer_service.party import Insurer
 from shared.errors import InputError, UnavailableError
-from shared.messages import Delivery, FitState, Manifest, Prices, Terms
+from shared.messages import Delivery, Enquiry, FitState, Manifest, Prices, Terms
 from shared.modelling.design import Design
 from shared.security import envelope
 from shared.security.certificates import client_context
@@ -79,9 +79,14 @@ class TtpClient:
             raise UnavailableError("its answer was refused, as a replay of an earlier one.")
         return answer
 
-    def terms(self, attribute_set: str) -> Terms:
+    def close(self) -> None:
+        if self._http:
+            self._http.close()
+
+    def terms(self, attribute_set: str, release_epsilon: float | None = None) -> Terms:
+        enquiry = Enquiry(release_epsilon=release_epsilon).pack()
         try:
-            return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set))
+            return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set, enquiry))
         except _NoRouteError:
             return _FIRST_TERMS
 

@@ -97,6 +97,7 @@ def _remedy(figures: dict[str, Any], is_clear: bool | None) -> list[str]:
     if not effect or "noise" not in effect or effect["noise"] <= max(_COMPARABLE * effect["size"], _NEGLIGIBLE):
         return []
     helps = ["more policies", *["a higher keep probability"] * (summary["keep_probability"] < 1)]
+    helps += ["a larger release ε"] * ("release_epsilon" in summary)
     size = f" ({percent(effect['noise'])} on average)" if is_clear else ""
     return [
         f"Noise moves these prices about as much as any effect does{size}. "
