@@ -18,6 +18,7 @@ from shared.security.certificates import client_context
 FilePath = str | os.PathLike[str]
 Json = Mapping[str, Any]
 Answer = TypeVar("Answer", "AttributeSet", "Portfolio", "Model")
+_NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
 
 
 class ServiceError(Exception):
@@ -159,7 +160,18 @@ class CustodianClient(_Client):
 
     def upload(self, name: str, file: FilePath | bytes, spec: Json) -> AttributeSet:
         """Creates the set or adds people to it. `spec` is `id` plus the keys of [sensitive]."""
-        return _read(AttributeSet, self._upload("PUT", "attribute-sets", name, file=file, spec=spec))
+        try:
+            return _read(AttributeSet, self._upload("PUT", "attribute-sets", name, file=file, spec=spec))
+        except ServiceError as error:
+            # An older TTP would suggest `epsilon`, which makes no set private.
+            if "unknown key 'release_epsilon'" in error.detail:
+                raise ServiceError(error.status, _NO_PRIVATE_SETS) from None
+            raise
+
+    def make_private(self, name: str, release_epsilon: float, *, levels: Sequence[str] = ()) -> AttributeSet:
+        """For good; earlier fits are not covered. `levels` are rare ones whose names may be public all the same."""
+        body = {"release_epsilon": release_epsilon, "levels": [levels] if isinstance(levels, str) else list(levels)}
+        return _read(AttributeSet, self._call("PUT", "attribute-sets", name, "privacy", json=body))
 
     def attribute_sets(self) -> list[dict[str, Any]]:
         return list(self._call("GET", "attribute-sets").json())
@@ -191,6 +203,11 @@ class InsurerClient(_Client):
     def fit(self, portfolio: str, attribute_set: str, spec: Json, *, idempotency_key: str | None = None) -> Model:
         body = {"portfolio": portfolio, "attribute_set": attribute_set, "spec": dict(spec)}
         return _read(Model, self._call("POST", "models", key=idempotency_key, json=body))
+
+    def budget(self, attribute_set: str, release_epsilon: float | None = None) -> dict[str, Any]:
+        """What is left of the set's budget, and what a fit at this ε would cost."""
+        asked = {} if release_epsilon is None else {"release_epsilon": release_epsilon}
+        return dict(self._call("GET", "attribute-sets", attribute_set, "budget", params=asked).json())
 
     def reprice(self, model: str, pricing: Json) -> Model:
         return _read(Model, self._call("POST", "models", model, "repricings", json=dict(pricing)))

@@ -23,16 +23,19 @@ def privatize_table(
     ids = read_ids(table, id_column)
     # The key does not matter: these pseudonyms only group a person's rows.
     first, person = people(pseudonymise(ids, b""))
-    drawn = privatize(table, specs, person)
+    budget = next((spec.release_epsilon for spec in specs if spec.release_epsilon), None)
+    drawn = privatize(table, specs, person, is_private=budget is not None)
     kept = drawn.reported[0] != MISSING
     columns, sections = {id_column: ids.gather(first[kept])}, []
     for spec, attribute, reported in zip(specs, drawn.attributes, drawn.reported, strict=True):
         assert attribute.noise is not None
-        columns[spec.column] = pl.Series(np.array(attribute.levels)[reported[kept]])
+        levels = attribute.private_levels if budget else attribute.levels
+        columns[spec.column] = pl.Series(np.array(levels)[reported[kept]])
         noise = (
             {"confusion": spec.confusion}
             if spec.confusion
             else {"keep_probability": Channel(attribute.noise).keep_probability}
         )
-        sections.append({"column": spec.column, "privatized": True, **noise, "levels": attribute.levels})
+        sections.append({"column": spec.column, "privatized": True, **noise, "levels": levels})
+        sections[-1] |= {"release_epsilon": budget} if budget else {}
     return pl.DataFrame(columns), sections, [*table.layout.warnings, *drawn.warnings]

@@ -85,6 +85,12 @@ def plan(
     claim_rate: Annotated[float, typer.Option(help="Claims per policy.")],
     shares: Annotated[str, typer.Option(help="The groups' shares, such as 0.45,0.55.")],
     epsilon: Annotated[list[float] | None, typer.Option(help="May be repeated.")] = None,
+    keep_probability: Annotated[
+        list[float] | None, typer.Option(help="In place of --epsilon. May be repeated.")
+    ] = None,
+    release_epsilon: Annotated[
+        list[float] | None, typer.Option(help="What one fit spends on a private set. May be repeated.")
+    ] = None,
     coefficients: Annotated[int, typer.Option(min=1, help="Free coefficients in the tariff.")] = 20,
     proxy_strength: Annotated[
         float, typer.Option(help="Share of the attribute's variance that the factors explain.")
@@ -94,25 +100,33 @@ def plan(
     ] = 1.0,
     as_json: Annotated[bool, typer.Option("--json")] = False,
 ) -> None:
-    """Show the price error to expect at each ε, before collecting anything."""
-    from fairpremium.planning import expected_errors
+    """Show the price error to expect at each keep probability and release ε, before collecting anything."""
+    from fairpremium.planning import epsilon_of_keeping, expected_errors
 
     try:
         groups = [float(share) for share in shares.split(",")]
     except ValueError:
         raise InputError("--shares takes numbers between commas, such as 0.45,0.55.") from None
-    choices = [*sorted(epsilon or _EPSILONS), None]
-    rows = [expected_errors(policies, claim_rate, groups, e, coefficients, proxy_strength, dispersion) for e in choices]
+    epsilons = [
+        *(epsilon or ()),
+        *(epsilon_of_keeping(keep, len(groups)) for keep in keep_probability or () if keep != 1),
+    ]
+    rows = [
+        expected_errors(policies, claim_rate, groups, stored, coefficients, proxy_strength, dispersion, release)
+        for stored in [*sorted(epsilons if epsilon or keep_probability else _EPSILONS), None]
+        for release in [*sorted(release_epsilon or ()), None]
+    ]
     if as_json:
         console.show_json([asdict(row) for row in rows])
         return
     print("Typical (root mean square) error, as a share of the price:")
     console.show_table(
-        ["ε", "Keep probability", "Fair price", *(f"Group of {share:.0%}" for share in groups)],
+        ["ε", "Keep probability", "Release ε", "Fair price", *(f"Group of {share:.0%}" for share in groups)],
         (
             [
-                row.epsilon or "no noise",
+                f"{row.epsilon:.3g}" if row.epsilon else "no noise",
                 f"{row.keep_probability:.3f}",
+                row.release_epsilon or "exact set",
                 *(f"{e:.1%}" for e in (row.fair_price, *row.best_estimates)),
             ]
             for row in rows

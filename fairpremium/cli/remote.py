@@ -68,6 +68,21 @@ def list_attributes(connection: Connection) -> None:
         console.show_json(client.attribute_sets())
 
 
+@attributes.command("make-private")
+def make_private(
+    name: str,
+    release_epsilon: Annotated[float, typer.Option(help="For all that the insurer will ever receive from the set.")],
+    connection: Connection,
+    level: Annotated[
+        list[str] | None, typer.Option(help="A rare level whose name may be public. May be repeated.")
+    ] = None,
+) -> None:
+    """Make an exact set private, for good. Earlier fits are not covered."""
+    with CustodianClient.from_connection(connection) as client:
+        console.warn(client.make_private(name, release_epsilon, levels=level or ()).warnings)
+    print(f"{name} is private")
+
+
 @attributes.command("erase")
 def erase_people(name: str, ids: list[str], connection: Connection) -> None:
     """Erase people from a set."""
@@ -102,6 +117,17 @@ def fit(
         elif policies or not portfolio:
             raise InputError("Give either --policies or --portfolio.")
         _await(client, client.fit(portfolio, attribute_set, wanted))
+
+
+@model.command()
+def budget(
+    attribute_set: Annotated[str, typer.Option()],
+    connection: Connection,
+    release_epsilon: Annotated[float | None, typer.Option(help="The ε of the fit to cost.")] = None,
+) -> None:
+    """Print what is left of a set's budget, and what a fit would cost."""
+    with InsurerClient.from_connection(connection) as client:
+        console.show_json(client.budget(attribute_set, release_epsilon))
 
 
 @app.command()
