@@ -8,6 +8,8 @@ NAMES = [
     "placebo_others",
     "accuracy",
     "boosted",
+    "private",
+    "audit",
     "noise",
     "coverage",
     "paper",

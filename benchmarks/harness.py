@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -34,6 +34,10 @@ from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.fitting import run_fit
 from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.release.accounting import units_of
+from ttp_service.release.measure import PrivateSet
+from ttp_service.release.mechanism import Integers
+from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -61,6 +65,19 @@ def privatized(true: Indices, keep: float, seed: int, missing: float | Floats = 
     generator = np.random.default_rng([seed, 1])
     reported = Channel.randomized_response(int(true.max()) + 1, keep).draw(true, generator)
     return np.where(generator.random(len(true)) < missing, MISSING, reported)
+
+
+@dataclass(frozen=True)
+class MemoryAccount:
+    """A fit's place in the ledger, without a database."""
+
+    units: int
+    draws: dict[int, Integers] = field(default_factory=dict)
+
+    def draw_once(self, number: int, parts: int, shape: tuple[int, ...], draw: Callable[[], Integers]) -> Integers:
+        if number not in self.draws:
+            self.draws[number] = draw()
+        return self.draws[number]
 
 
 @dataclass(frozen=True)
@@ -101,10 +118,14 @@ class Prepared:
         attribute = Attribute(levels=levels, noise=noise, drawn_here=True)
         return AttributeSet(attributes=[attribute], pseudonyms=pseudonyms[known], reported=reported[known])
 
-    def priced(self, reported: Indices, keep: float, seed: int = 0) -> PricedBook:
-        """The TTP's whole fit, as the spec asks for it."""
-        attributes, generator = self.attributes(reported, keep), np.random.default_rng(seed)
-        result = run_fit(self.request, attributes, TtpSettings(dir="."), generator).result
+    def priced(self, reported: Indices, keep: float, seed: int = 0, epsilon: float | None = None) -> PricedBook:
+        """The TTP's whole fit, as the spec asks for it. With `epsilon`, the set is private and the fit spends that."""
+        request, attributes = self.request, self.attributes(reported, keep)
+        if epsilon is None:
+            result = run_fit(request, attributes, TtpSettings(dir="."), np.random.default_rng(seed)).result
+        else:
+            opened = PrivateSet.of(attributes, request, MemoryAccount(units_of(epsilon)), seed)
+            result = fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, 100).result
         evidence, book = self.draft.evidence("", result), self.book
         rows = PricedRows(evidence.rating, book.table, self.inputs)
         return PricedBook(Plan(portfolio="", attribute_set="", spec=book.spec), book, rows, [evidence], book.y, False)

@@ -135,6 +135,7 @@ def planted_row(name: str, logit: pl.Expr, fit: Fit = exact) -> list[str]:
     return [name, f"{ratios.mean():.3f}", f"{held.sum()} of {DRAWS}", f"{clear} of {DRAWS}"]
 
 
+PLANTED_HEADERS = ["Planted ratio of 1.25", "Heads' mean ratio", "Interval holds it", "Headline claims an effect"]
 FRENCH_HEADERS = ["Estimator", *FRENCH_PLACEBOS, "Headline claims an effect", "Headline says it disagrees"]
 
 
@@ -157,5 +158,4 @@ def main() -> None:
         "Headline claims an effect",
     ]
     show(headers, (_belgian_row(*case) for case in belgian))
-    headers = ["Planted ratio of 1.25", "Heads' mean ratio", "Interval holds it", "Headline claims an effect"]
-    show(headers, (planted_row(name, logit) for name, logit in FRENCH_PLACEBOS.items()))
+    show(PLANTED_HEADERS, (planted_row(name, logit) for name, logit in FRENCH_PLACEBOS.items()))

@@ -1,0 +1,99 @@
+"""An audit of *measure*: how well the best test tells crafted neighbours apart, as a lower bound on ε."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from unittest.mock import patch
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import beta, norm
+
+from benchmarks.harness import MemoryAccount, show
+from shared.modelling.design import Design
+from shared.records import Floats, Indices
+from ttp_service.numerics.layout import Layout
+from ttp_service.numerics.measuring import WHOLE, Query
+from ttp_service.release import mechanism
+from ttp_service.release.accounting import DELTA, units_of
+from ttp_service.release.measure import PrivateMeasure
+
+DRAWS = 20_000
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    query: Query
+    first: Indices
+    second: Indices
+
+
+def crafted(weights: list[float], value: int) -> Neighbours:
+    """Person 0 has a row for each weight, and is in level 0 or has `value`. Person 1 adds nothing."""
+    rows = len(weights) + 1
+    cells = Design(numbers=np.empty((0, 1)), codes=np.empty((0, 1)), sizes=[])
+    layout = Layout(cells, np.zeros(rows, int), np.append(np.zeros(len(weights), int), 1))
+    return Neighbours(Query(layout, np.array([*weights, 0.0]), np.ones((1, 1))), np.array([0, 1]), np.array([value, 1]))
+
+
+NEIGHBOURS = {
+    "A changed value": crafted([1e3], 1),
+    "A removed record": crafted([1e3], -1),
+    "A person with 1,000 rows": crafted([1.0] * 1000, 1),
+}
+
+
+@contextmanager
+def noise_halved() -> Iterator[None]:
+    """Four times the charge gets past OpenDP's own check, with half the noise."""
+    with patch(
+        "ttp_service.release.measure.add_noise", lambda sums, units, study: mechanism.add_noise(sums, 4 * units)
+    ):
+        yield
+
+
+@contextmanager
+def bounding_removed() -> Iterator[None]:
+    with patch.object(mechanism, "on_grid", lambda vectors: (vectors * mechanism.GRID).astype(np.int64)):
+        yield
+
+
+def _statistics(query: Query, reported: Indices, epsilon: float, draws: int) -> Floats:
+    return np.array(
+        [PrivateMeasure(reported, 2, MemoryAccount(units_of(epsilon)), None)(query, WHOLE)[:, 0] for _ in range(draws)]
+    )
+
+
+def gaussian_epsilon(separation: float) -> float:
+    """The exact ε at δ of two unit Gaussians this far apart (Balle and Wang)."""
+
+    def excess(epsilon: float) -> float:
+        far = np.exp(epsilon + norm.logcdf(-separation / 2 - epsilon / separation))
+        return float(norm.cdf(separation / 2 - epsilon / separation) - far - DELTA)
+
+    return float(brentq(excess, 0, 1000)) if separation > 0 and excess(0) > 0 else 0.0
+
+
+def lower_bound(case: Neighbours, epsilon: float, draws: int, confidence: float = 0.95) -> float:
+    """From Clopper–Pearson limits on the two error rates of a threshold that is fixed before any draw.
+
+    The errors bound the separation of a Gaussian mechanism from below, and so its ε. A bound that assumed no
+    shape would need millions of draws to reach an ε of 1 at this δ, and so could not fail.
+    """
+    direction, threshold = (np.array([1, -1]), 0.0) if case.second[0] >= 0 else (np.array([1, 0]), 0.5)
+    first, second = (_statistics(case.query, each, epsilon, draws) @ direction for each in (case.first, case.second))
+    wrong = ((first <= threshold).sum(), (second > threshold).sum())
+    highest = [beta.ppf((1 + confidence) / 2, count + 1, draws - count) if count < draws else 1 for count in wrong]
+    return gaussian_epsilon(float(-norm.ppf(highest).sum()))
+
+
+def main() -> None:
+    def cells(case: Neighbours) -> Iterator[str]:
+        for variant in (nullcontext, noise_halved, bounding_removed):
+            with variant():
+                yield f"{lower_bound(case, 1, DRAWS):.2f}"
+
+    rows = ([name, *cells(case)] for name, case in NEIGHBOURS.items())
+    show(
+        ["Neighbours", "As released", "Noise halved", "Bounding removed"], rows, "95% lower bound on ε; the claim is 1"
+    )
