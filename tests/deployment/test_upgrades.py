@@ -109,6 +109,10 @@ def test_the_ttp_upgrades_first(both_released):
         assert b"Fair price report" in site.actuary.report(model.id)
     with pytest.raises(ServiceError, match="posterior-mean"):
         site.fit(portfolio, fit={"estimator": "residual"})
+    site.custodian.make_private("members", 4)
+    with pytest.raises(ServiceError, match="upgrade an insurer service"):
+        site.fit(portfolio)
+    assert site.custodian.attribute_sets()[0]["release"]["spent"] == 0
 
 
 def test_the_insurer_upgrades_first(both_released):
@@ -127,6 +131,10 @@ def test_the_insurer_upgrades_first(both_released):
         with pytest.raises(ServiceError, match="upgrade the TTP service"):
             site.fit(portfolio, **spec)
     assert site.custodian.attribute_sets()[0]["fits_spent"] == 2
+    with pytest.raises(ServiceError, match="without private sets, so nothing was stored"):
+        site.custodian.upload(
+            "new", b"id,sex\n1,a\n2,b", {"id": "id", "column": "sex", "epsilon": 1, "release_epsilon": 4}
+        )
     site.upgrade("ttp")
     assert site.fit(portfolio).summary["estimator"] == "residual"
     np.testing.assert_allclose(site.prices(site.fit(portfolio, fit={"estimator": "posterior-mean"})), prices, rtol=1e-9)
