@@ -14,7 +14,6 @@ NAMES = [
     "coverage",
     "paper",
     "groups",
-    "leakage",
     "neural",
     "parity",
     "speed",

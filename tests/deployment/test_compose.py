@@ -76,7 +76,8 @@ def test_the_compose_files_own_commands_run_a_whole_job(tmp_path, new_database, 
     try:
         eventually(lambda: all(map(is_healthy, databases)))
         system = System(tmp_path / "users" / "connection.json")
-        model = system.fit(book)
+        model = system.fit(book, system.attributes(book, keep_probability=0.8, release_epsilon=4).name)
+        assert model.summary["release_epsilon"] == 1
         assert (
             system.actuary.quote(model.id, book.to_dicts()).fair_prices == system.prices(model)["fair_price"].to_list()
         )

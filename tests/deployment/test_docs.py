@@ -64,7 +64,7 @@ def test_the_integration_page(after_demo):
 @pytest.mark.slow
 def test_two_organisations_set_up_apart(after_demo):
     printed = run_page("operations.md", after_demo)
-    assert ("Erased 1 of 1" in printed, "1 of 80 fits" in printed) == (True, True)
+    assert ("Erased 1 of 1" in printed, "ε = 1 of 5 is spent" in printed) == (True, True)
     assert len(csv((after_demo / "prices.csv").read_bytes())) == 5000
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
+from scipy.special import chdtri
 
 from shared.modelling.blocks import Backend, Block, Terms
 from shared.modelling.scoring import Ridge, invert, learn_strengths, prior_precision, solve
@@ -18,6 +19,7 @@ _MAX_STEPS = 40
 # The Newton decrement is the squared distance to the optimum, in standard errors.
 _TOLERANCE = 1e-3
 _NEAR = 3.0
+_PATIENCE, _ACCEPTABLE = 10, 0.1
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,14 @@ class Sums:
 
     @cached_property
     def is_complete(self) -> bool:
-        """Whether everyone surely has a record. The total over the levels then tells nothing."""
-        total = self.query.basis[0, 0] * self.query.weights.sum()
-        return not self.noise and bool(abs(self.measured[:, 0].sum() - total) <= 1e-10 * abs(total))
+        """Whether everyone has a record, as far as the noise lets one tell. The levels' total is then public."""
+        layout, basis = self.query.layout, self.query.basis
+        everyone = basis @ layout.cells.column_totals(layout.by_cell(self.query.weights))
+        missing = everyone - self.measured.sum(axis=0)
+        if not self.noise:
+            return bool(abs(missing[0]) <= 1e-10 * abs(everyone[0]))
+        missing /= self.noise * np.sqrt(len(self.measured))
+        return bool(missing[0] < 2 and missing @ missing < chdtri(len(missing), 0.01))
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,11 @@ def solve_moments(
         slope = gradient.ravel() + prior @ at.ravel()
         step = solve(information + prior, slope)
         decrement = float(step @ slope)
-        if decrement < _TOLERANCE and np.abs(np.log(strengths / before)).max() < 0.05:
+        is_settled = decrement < _TOLERANCE and np.abs(np.log(strengths / before)).max() < 0.05
+        # A chance of having a record that is nearly 1 creeps on for ever, and moves nothing else.
+        if iteration >= _PATIENCE and decrement < _ACCEPTABLE:
+            break
+        if is_settled:
             at = at - step.reshape(at.shape)
             break
         objective = gap @ gap + at.ravel() @ prior @ at.ravel()
