@@ -57,11 +57,11 @@ def cli(*arguments, status=0, environment=None):
     return done
 
 
-def eventually(check, seconds=90):
+def eventually(check, seconds=90, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (found := check()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
+        time.sleep(pause)
     return found
 
 

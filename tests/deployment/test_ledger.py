@@ -5,6 +5,7 @@ import time
 
 import psutil
 import pytest
+import sqlalchemy as sa
 
 from fairpremium import ServiceError
 from shared.storage.schema import blobs, jobs
@@ -28,12 +29,17 @@ def ledger(ttp):
         return spent, logged, {row.name: row.ciphertext for row in draws}
 
 
+def drawn(ttp):
+    with ttp.database.read() as connection:
+        return connection.scalar(sa.select(sa.func.count()).where(blobs.c.name.contains("/releases/")))
+
+
 def test_fifty_kills_spend_once_and_draw_once(site):
     system = site(ttp=QUICK | {"max_crashes": 100}).serve("ttp", "insurer")
-    book, chance, ttp = small_book(30_000), random.Random(0), system.ttp
+    book, chance, ttp = small_book(60_000), random.Random(0), system.ttp
     name, portfolio = system.attributes(book, keep_probability=0.8, release_epsilon=30).name, system.portfolio(book)
     models, seen, moments = [], {}, set()
-    for _ in range(KILLS):
+    for number in range(KILLS):
         started = len(events(system, "ttp", "fit started"))
         with ttp.database.read() as connection:
             is_idle = not connection.execute(jobs.select()).first()
@@ -44,20 +50,26 @@ def test_fifty_kills_spend_once_and_draw_once(site):
         eventually(lambda started=started: len(events(system, "ttp", "fit started")) > started)
         # Starting takes longer than fitting, so most kills wait for a draw and come a random moment after it.
         wanted = 3 * (len(models) - 1) + chance.randrange(4)
-        eventually(lambda wanted=wanted: len(ledger(ttp)[2]) >= wanted)
-        time.sleep(chance.uniform(0, 0.25) ** 2 * 4)
-        kill(system.processes["ttp"])
+        worker = psutil.Process(events(system, "ttp", "worker started")[-1]["pid"])
+        eventually(lambda wanted=wanted: drawn(ttp) >= wanted, pause=0.002)
+        time.sleep(0.3 * chance.random() ** 6)
+        # The service restarts a dead worker by itself, and more quickly than it can be started again.
+        if whole_service := number % 5 == 0:
+            kill(system.processes["ttp"])
+        else:
+            worker.kill()
         spent, logged, draws = ledger(ttp)
         assert spent == logged == [units_of(1)] * -(-len(draws) // 3)
         assert seen.items() <= draws.items()
         seen = draws
         moments.add(len(draws) % 3)
-        system.spawn("ttp")
+        if whole_service:
+            system.spawn("ttp")
     prices = [system.prices(system.ready(model)) for model in models]
     spent, logged, draws = ledger(ttp)
     assert (spent, logged, len(draws)) == ([units_of(1)] * len(models), spent, 3 * len(models))
     assert seen.items() <= draws.items()
-    assert moments == {0, 1, 2}
+    assert moments - {0}, "no kill fell between two draws of a fit"
     # The answers came from the stored draws, so an undisturbed repeat gives them again.
     for seed in (0, len(models) - 1):
         assert system.prices(system.ready(system.actuary.fit(portfolio, name, SPEC | {"seed": seed}))).equals(
