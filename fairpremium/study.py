@@ -49,7 +49,7 @@ def attributes_upload(spec: SpecFile, path: Path, table: Table | None = None) ->
     """Only the id and the sensitive columns, so never a rating factor."""
     attributes = spec.attributes
     columns = [*filter(None, [attributes.id]), *(each.column for each in attributes.columns)]
-    return _only(table or read_file(path, attributes.input), columns, path)
+    return _only((table or read_file(path, attributes.input)).without_warnings_that_name_columns(), columns, path)
 
 
 @dataclass(frozen=True)

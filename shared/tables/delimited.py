@@ -1,126 +1,192 @@
-"""Delimited text: compression, encoding and delimiter."""
+"""Delimited text as rows. Plain stretches go to polars' compiled reader, and all else is read line by line."""
 
-import codecs
 import csv
-import gzip
-import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from contextlib import suppress
+from copy import copy as copied
+from itertools import islice
+
+import polars as pl
 
 from shared.errors import InputError, TooLargeError
-from shared.tables.grid import Row
+from shared.tables.decoding import not_a_table
+from shared.tables.grid import OPENING_ROWS, Row, Stretch
 
-GZIP = b"\x1f\x8b"
 _LONGEST_LINE = 1 << 20
-# Tables compress about tenfold. Far beyond that, a file is built to exhaust memory.
-_MOST_INFLATION = 200
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def check_inflation(packed: int, unpacked: int, max_bytes: int) -> None:
-    limit = min(max_bytes, max(_MOST_INFLATION * packed, 32 << 20))
-    if unpacked > limit:
-        raise TooLargeError(f"The file decompresses to more than {limit:,} bytes, the limit for its size.")
-
-
-def pieces(data: bytes, max_bytes: int) -> Iterator[bytes]:
-    """The content a megabyte at a time, so that checking it costs no memory."""
-    size = 0
-    with open_bytes(data) as stream:
-        try:
-            while piece := stream.read(1 << 20):
-                size += len(piece)
-                check_inflation(len(data), size, max_bytes)
-                yield piece
-        except (OSError, EOFError, zlib.error):
-            raise InputError("The gzip file is damaged or cut short.") from None
-
-
-def open_bytes(data: bytes) -> gzip.GzipFile | io.BytesIO:
-    return gzip.GzipFile(fileobj=io.BytesIO(data)) if data.startswith(GZIP) else io.BytesIO(data)
-
-
-def detect_encoding(data: bytes, max_bytes: int, warnings: list[str]) -> str:
-    opening = next(pieces(data, max_bytes), b"")[:400]
-    for mark, encoding in _MARKS.items():
-        if opening.startswith(mark):
-            return encoding
-    for encoding, high_bytes in (("utf-16-le", opening[1::2]), ("utf-16-be", opening[::2])):
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return encoding
-    decoder = codecs.getincrementaldecoder("utf-8")("replace")
-    valid = invalid = 0
-    for piece in pieces(data, max_bytes):
-        text = decoder.decode(piece)
-        invalid += text.count("\ufffd") - piece.count("\ufffd".encode())
-        valid += len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
-    if invalid <= 0:
-        return "utf-8"
-    if 10 * valid > invalid:
-        raise InputError(
-            "The file is in an East Asian code page, or mixes encodings. Save it as UTF-8, or set input.encoding "
-            "(such as gbk, cp932 or cp949)."
-        )
-    warnings.append("The file is not UTF-8 and was read as Windows-1252. If letters look wrong, set input.encoding.")
-    return "cp1252"
-
-
-def _lines(data: bytes, encoding: str) -> Iterator[str]:
-    with io.TextIOWrapper(open_bytes(data), encoding, newline="") as text:
-        try:
-            while line := text.readline(_LONGEST_LINE):
-                if len(line) == _LONGEST_LINE:
-                    raise TooLargeError(f"The file has a line of more than {_LONGEST_LINE:,} characters.")
-                if "\0" in line:
-                    raise InputError(
-                        "The file is not a table, or is damaged: it holds a NUL character. "
-                        "Send CSV, TSV, gzip, Parquet or xlsx."
-                    )
-                yield line.lstrip("\ufeff")
-        except UnicodeError:
-            raise InputError(f"The file is not valid {encoding} text. Set input.encoding.") from None
+# A stretch that is not plain is tried again in small ones, so that one odd row costs little.
+STRETCH_BYTES = (16 << 20, 128 << 10)
+# Under the csv module's limit on a cell, so that both readers refuse the same lines.
+_WINDOW = 60_000
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)?")
+_BLANK_LINES = re.compile(rb"(?:\r?\n)*+")
+_PADDING_BYTES = (b" ", b"\t", b"\x1a", b"=")
 
 
 def _detect_delimiter(opening: list[str]) -> str:
     def regular_rows(delimiter: str) -> int:
-        try:
-            widths = Counter(len(row) for row in csv.reader(opening, delimiter=delimiter) if len(row) > 1)
-        except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
+        counts: list[int] = []
+        for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE) if delimiter == "\t" else (csv.QUOTE_MINIMAL,):
+            with suppress(csv.Error):
+                rows = csv.reader(opening, delimiter=delimiter, quoting=quoting)
+                counts += Counter(len(row) for row in rows if len(row) > 1).values()
+        return max(counts, default=0)
 
     # The comma comes last among equals, because it also sits inside numbers.
     best = max("\t;|,", key=regular_rows)
     return best if regular_rows(best) else ","
 
 
-def delimited_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[str, Iterator[Row]]:
-    lines = _lines(data, encoding)
-    opening = list(islice(lines, 200))
-    if opening and (declared := re.fullmatch(r'"?sep=([^"\r\n])"?[\r\n]*', opening[0], re.IGNORECASE)):
-        opening[0], delimiter = "\n", delimiter or declared[1]
-    chosen = delimiter or _detect_delimiter(opening)
+class DelimitedText:
+    def __init__(self, text: bytes, delimiter: str | None) -> None:
+        if b"\0" in text:
+            raise not_a_table()
+        self._text = text if b"\n" in text else text.replace(b"\r", b"\n")
+        # The next byte, and how many lines lie before it.
+        self._at = self._line = 0
+        opening = list(islice(self._lines(), 200))
+        self._at = self._line = 0
+        if opening and (declared := re.fullmatch(r'"?sep=([^"\r\n])"?[\r\n]*', opening[0], re.IGNORECASE)):
+            opening[0], delimiter = "\n", delimiter or declared[1]
+            next(self._lines())
+        self.delimiter = delimiter or _detect_delimiter(opening)
+        mark = re.escape(self.delimiter)
+        self._padding = re.compile(rf'" +(?={mark}|[\r\n]*$)')
+        self._loose_cell = re.compile(rf' *"(.*?)" *({mark}|$)|([^{mark}]*)({mark}|$)')
+        widths = Counter(
+            line.count(self.delimiter) + 1 for line in opening if self.delimiter in line and '"' not in line
+        )
+        with suppress(csv.Error):
+            widths = widths or Counter(len(row) for row in csv.reader(opening[:1], delimiter=self.delimiter))
+        self._width = max(widths, key=widths.__getitem__, default=0)
 
-    def rows() -> Iterator[Row]:
-        # Strict, so that an unclosed quote cannot swallow rows; hence padding after a quote goes first.
-        padding = re.compile(rf'" +(?={re.escape(chosen)}|[\r\n]*$)')
-        tidy = (padding.sub('"', line) if '" ' in line else line for line in chain(opening, lines))
-        reader = csv.reader(tidy, delimiter=chosen, skipinitialspace=True, strict=True)
-        line = 0
+    def may_exceed(self, rows: int) -> bool:
+        return len(self._text) > 2 * rows and self._text.count(b"\n") >= rows
+
+    def _lines(self) -> Iterator[str]:
+        while self._at < len(self._text):
+            found = _LINE.match(self._text, self._at, self._at + _LONGEST_LINE)
+            assert found
+            if found.end() - self._at == _LONGEST_LINE:
+                raise TooLargeError(f"The file has a line of more than {_LONGEST_LINE:,} characters.")
+            self._at, self._line = found.end(), self._line + 1
+            yield found[0].decode().lstrip("\ufeff")
+
+    def _quoted(self, start: tuple[int, int], *, backslashes: bool) -> tuple[list[str], list[str]] | None:
+        """One record and its lines. Strict, so that an unclosed quote cannot swallow rows."""
+        self._at, self._line = start
+        lines: list[str] = []
+
+        def tidy() -> Iterator[str]:
+            for line in self._lines():
+                lines.append(line)
+                line = line.replace('\\"', '""') if backslashes else line
+                yield self._padding.sub('"', line) if '" ' in line else line
+
         try:
-            for cells in reader:
-                yield line + 1, cells
-                line = reader.line_num
+            return next(csv.reader(tidy(), delimiter=self.delimiter, skipinitialspace=True, strict=True)), lines
         except csv.Error:
-            raise InputError(f"Row {line + 1} has a quote that is not closed, or a cell too long.") from None
+            return None
 
-    return chosen, rows()
+    def _loosely(self, line: str) -> list[str]:
+        """Quotes that nobody escaped: one closes a cell only just before a delimiter."""
+        cells, at = [], 0
+        while found := self._loose_cell.match(line, at):
+            cells.append(found[3] if found[1] is None else found[1])
+            if not (found[2] or found[4]):
+                break
+            at = found.end()
+        return cells
+
+    def _with_quotes(self, start: tuple[int, int], line: str) -> list[str]:
+        """The first way of quoting under which the row is as wide as the table."""
+        after, plain = (self._at, self._line), line.split(self.delimiter)
+        standard = self._quoted(start, backslashes=False)
+        end = (self._at, self._line)
+        # Two stray quotes can pair up across rows that are each whole.
+        swallows = bool(standard and len(standard[1]) > 1 and self._width > 2) and all(
+            each.count(self.delimiter) + 1 == self._width for each in (standard[1] if standard else ())
+        )
+        if standard and len(standard[0]) == self._width and not swallows:
+            return standard[0]
+        if '\\"' in line or (not standard and b'\\"' in self._text[start[0] : end[0]]):
+            escaped = self._quoted(start, backslashes=True)
+            if escaped and len(escaped[0]) == self._width and not swallows:
+                return escaped[0]
+        if not standard or swallows or len(standard[1]) > 1:
+            self._at, self._line = after
+            may_be_text = swallows or self.delimiter == "\t" or line.count('"') % 2 == 0
+            loose = self._loosely(line) if len(line) < _WINDOW else []
+            if len(loose) == self._width and (may_be_text or not any(cell.startswith('"') for cell in loose)):
+                return loose
+            if len(plain) == self._width and may_be_text and len(line) < _WINDOW:
+                return plain
+        if not standard:
+            raise InputError(f"Row {start[1] + 1} has a quote that is not closed, or a cell too long.")
+        self._at, self._line = end
+        return standard[0]
+
+    def _rows(self, end: int) -> Iterator[Row]:
+        while self._at < end:
+            start = (self._at, self._line)
+            line = next(self._lines()).rstrip("\r\n")
+            yield start[1] + 1, self._with_quotes(start, line) if '"' in line else line.split(self.delimiter)
+            if not line and self._line > OPENING_ROWS and (blank := _BLANK_LINES.match(self._text, self._at)):
+                self._at, self._line = blank.end(), self._line + blank[0].count(b"\n")
+
+    def opening(self) -> list[Row]:
+        return list(islice(self._rows(len(self._text)), OPENING_ROWS))
+
+    def _is_plain(self, stretch: bytes, lines: int) -> bool:
+        """Whether each line is blank, or holds as many cells as the table, none with a line end or a stray quote."""
+        if b"\r" in stretch and stretch.count(b"\r") != stretch.count(b"\r\n"):
+            return False
+        if any(stretch.find(b"\n", at, at + _WINDOW) < 0 for at in range(0, len(stretch) - _WINDOW, _WINDOW)):
+            return False
+        if b'"' in stretch:
+            mark = f"\\x{ord(self.delimiter):02x}"
+            cell = rf'(?:[^"{mark}]*|"(?:[^"]|"")*")'
+            rows = pl.Series([stretch.decode()]).str.split("\n").explode()
+            is_whole = rows.str.contains(rf"^(?:{cell}(?:{mark}{cell}){{{self._width - 1}}})?\r?$").all()
+            # The slow reader takes spaces between a quote and a delimiter for padding, even inside a cell.
+            return is_whole and not rows.str.contains(f'" +{mark}').any()
+        missing = lines * (self._width - 1) - stretch.count(self.delimiter.encode())
+        # polars refuses a line with too many cells, so with this many in all, none has too few.
+        return not missing or missing == (self._width - 1) * len(re.findall(rb"(?m)^\r?\n", stretch))
+
+    def _compiled(self, end: int) -> Stretch | None:
+        stretch = self._text[self._at : end]
+        lines = stretch.count(b"\n") + (not stretch.endswith(b"\n"))
+        if not (
+            self.delimiter.isascii() and self.delimiter != " " and self._width > 1 and self._is_plain(stretch, lines)
+        ):
+            return None
+        schema = dict.fromkeys(map(str, range(self._width)), pl.String)
+        try:
+            cells = pl.read_csv(stretch, has_header=False, separator=self.delimiter, schema=schema)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            return None
+        if cells.height != lines:
+            return None
+        first, self._at, self._line = self._line + 1, end, self._line + lines
+        is_tidy = stretch.isascii() and not any(
+            each in stretch for each in _PADDING_BYTES if each != self.delimiter.encode()
+        )
+        return Stretch(cells, first, is_trimmed=is_tidy and b'"' not in stretch)
+
+    def _stretches(self, end: int, sizes: tuple[int, ...]) -> Iterator[Row | Stretch]:
+        if not sizes:
+            yield from self._rows(end)
+        while self._at < end:
+            stop = min(self._text.find(b"\n", self._at + sizes[0]) + 1 or end, end)
+            if stretch := self._compiled(stop):
+                yield stretch
+            else:
+                yield from self._stretches(stop, sizes[1:])
+
+    def rest(self, width: int) -> Iterator[Row | Stretch]:
+        """What follows the opening, for a table of this width. Each call starts there again."""
+        copy = copied(self)
+        copy._width = width
+        return copy._stretches(len(self._text), STRETCH_BYTES)

@@ -1,14 +1,16 @@
 """Columns that are text: levels and ids."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from shared.errors import InputError, quoted
-from shared.records import Indices
+from shared.records import Floats, Indices
 from shared.tables.table import Table
-from shared.tables.text import level_key
+from shared.tables.text import code_key, key_for
 
 EMPTY = -1
 
@@ -21,23 +23,44 @@ class Levels:
     # The most common spelling of each.
     labels: list[str]
     codes: Indices
+    key: Callable[[str], str]
 
 
-def read_levels(table: Table, name: str, most: int) -> Levels:
+def read_levels(table: Table, name: str, most: int, key: Callable[[str], str] | None = None) -> Levels:
+    """`key` says which spellings are one level. Without it, the column itself decides."""
     cells = table.cells(name).alias("text")
     counts = cells.drop_nulls().value_counts().sort(["count", "text"], descending=[True, False])
     too_many = InputError(f"Column {quoted(name)} has {counts.height:,} levels; the limit is {most:,}.")
     if counts.height > 20 * most:
         raise too_many
-    key_of = {text: level_key(text) for text in counts["text"]}
-    labels = {key: text for text, key in reversed(key_of.items())}
+    key = key or key_for(counts["text"].to_list())
+    key_of = {text: key(text) for text in counts["text"]}
+    labels = {own: text for text, own in reversed(key_of.items())}
     if len(labels) > most:
         raise too_many
     keys = sorted(labels)
-    position = {key: index for index, key in enumerate(keys)}
+    position = {own: index for index, own in enumerate(keys)}
     spelling = cells.cast(pl.Enum(list(key_of))).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-    codes = np.array([*(position[key] for key in key_of.values()), EMPTY], np.int16)[spelling]
-    return Levels(keys, [" ".join(labels[key].split()) for key in keys], codes)
+    codes = np.array([*(position[own] for own in key_of.values()), EMPTY], np.int16)[spelling]
+    return Levels(keys, [" ".join(labels[own].split()) for own in keys], codes, key)
+
+
+def twin_codes(table: Table, name: str, values: Floats, fewest_rows: int) -> tuple[str, str] | None:
+    """Two spellings in common use that are one number but may be two codes, such as 1.1 and 1.10, or 01 and 1."""
+    cells = table.cells(name).alias("text")
+    suspects = cells.str.contains(r"^-?0\d|[.,]\d*[1-9]0+$").fill_null(False)
+    if not suspects.any():
+        return None
+    rows = pl.DataFrame([cells, pl.Series("value", values)]).filter(
+        pl.Series(np.isin(values, values[suspects.to_numpy()]))
+    )
+    common = rows.group_by("value", "text").len().filter(pl.col("len") >= fewest_rows).sort("value", "text")
+    for texts in common.group_by("value", maintain_order=True).agg("text")["text"]:
+        codes = {code_key(text): text for text in texts if re.fullmatch(r"-?\d+([.,]\d+)?", text)}
+        if len(codes) > 1:
+            first, second, *_ = codes.values()
+            return first, second
+    return None
 
 
 def read_ids(table: Table, name: str | None) -> pl.Series:

@@ -111,6 +111,10 @@ def try_numbers(table: Table, name: str) -> Numbers:
         table.layout.decimal == "." or not cells.str.contains(".", literal=True).any()
     ):
         return Numbers(plain.to_numpy(), np.zeros(table.rows, bool), table.layout.decimal or ".")
+    if table.layout.decimal == "," and not cells.str.contains(".", literal=True).any():
+        plain = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        if plain.is_finite().sum() == cells.count():
+            return Numbers(plain.to_numpy(), np.zeros(table.rows, bool), ",")
     texts = cells.drop_nulls().unique(maintain_order=True)
     read = {text: readings(text) for text in texts if text.lower() not in MISSING_MARKS}
     decimal = _decimal_mark(table, name, read)

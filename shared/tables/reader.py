@@ -1,30 +1,72 @@
 """The one reader behind the command line and both uploads. The content decides the format, not the name."""
 
 import hashlib
-from typing import Literal
+from concurrent.futures import ThreadPoolExecutor
 
-import polars as pl
-
-from shared.errors import InputError
-from shared.tables.delimited import GZIP, delimited_rows, detect_encoding, pieces
+from shared.errors import InputError, listing, quoted
+from shared.tables.decoding import ZIP, as_utf8, unwrap
+from shared.tables.delimited import DelimitedText
 from shared.tables.grid import read_grid
 from shared.tables.numbers import evidence, readings
-from shared.tables.table import LINE, DecimalMark, InputOptions, Layout, Table
-from shared.tables.typed_files import read_parquet, workbook_rows
+from shared.tables.parquet import read_parquet
+from shared.tables.statistical import read_statistical, reader_for
+from shared.tables.table import LINE, MARKS_DISAGREE, Cells, DecimalMark, InputOptions, Kind, Layout, Table
+from shared.tables.workbooks import OLD_EXCEL, read_workbook
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 32 << 30
-_PARQUET, _ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+_FROM_R = "an R data file. In R, export the table with write.csv(table, file, row.names = FALSE)"
+_NOT_READ = {
+    (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n"): _FROM_R,
+    (b"X\n\0\0\0", b"B\n\2\0\0", b"B\n\3\0\0", b"A\n2\n", b"A\n3\n"): _FROM_R,
+    (b"ARROW1\0", b"FEA1"): "an Arrow or Feather file. Export it as Parquet or CSV",
+    (b"SQLite format 3\0",): "a SQLite database. Export the table as CSV",
+    (b"\0\1\0\0Standard ",): "an Access database. Export the table as CSV",
+    (b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"): "a 7z, RAR or zstd archive. Unpack it, or use zip or gzip",
+    (b"\x1f\x8b",): "compressed twice. Unpack it once",
+    (b"\x80\x04\x95", b"\x80\x05\x95"): "a Python pickle. Export the table as Parquet or CSV",
+    (b"%PDF-",): "a PDF document. Export the table itself, as CSV",
+}
 
 
-def _shown_decimal(frame: pl.DataFrame) -> DecimalMark | None:
-    points = commas = 0
-    for column in frame.drop(LINE).gather_every(max(1, frame.height // 500)):
-        cells = [readings(text) for text in column.drop_nulls().unique()]
-        if 2 * cells.count((None, None)) < len(cells):
-            found = evidence(cells)
-            points, commas = points + (found[0] > found[1]), commas + (found[1] > found[0])
+def _shown_decimal(cells: Cells, kind: Kind, warnings: list[str]) -> DecimalMark | None:
+    points, commas = [], []
+    sample = cells.frame.drop(LINE).gather_every(max(1, cells.frame.height // 500))
+    for name, column in zip(cells.names, sample, strict=True):
+        read = [readings(text) for text in column.drop_nulls().unique()]
+        if 2 * read.count((None, None)) < len(read):
+            point, comma = evidence(read)
+            points += [quoted(name)] * (point > comma)
+            commas += [quoted(name)] * (comma > point)
+    # Typed cells show a point whatever the locale of the text cells beside them.
+    if points and commas and kind in ("text", "semicolons"):
+        warnings.append(
+            f"{MARKS_DISAGREE} {listing(points)} can only have a decimal point, and {listing(commas)} only a decimal "
+            "comma, with points between thousands. Each was read its own way. A spreadsheet may have mangled the "
+            "numbers, so check them."
+        )
+    if kind == "workbook" and not commas:
+        return None
     return None if bool(points) == bool(commas) else "." if points else ","
+
+
+def _read_cells(
+    data: bytes, options: InputOptions, max_rows: int, max_bytes: int, warnings: list[str]
+) -> tuple[Kind, Cells | Table]:
+    data = unwrap(data, max_bytes)
+    for marks, description in _NOT_READ.items():
+        if data.startswith(marks):
+            raise InputError(f"The file is {description}.")
+    if data.startswith(_PARQUET) and (data.endswith(_PARQUET) or b"\0" in data):
+        return "parquet", read_parquet(data, max_rows, max_bytes)
+    if reader := reader_for(data):
+        return "parquet", read_statistical(data, reader, max_rows)
+    if data.startswith((ZIP, OLD_EXCEL)):
+        return "workbook", read_workbook(data, options, max_rows, max_bytes, warnings)
+    text = DelimitedText(as_utf8(data, options.encoding, warnings), options.delimiter)
+    names, frame = read_grid(text, options.header_row, max_rows, warnings)
+    return "semicolons" if text.delimiter == ";" else "text", Cells(names, frame, {})
 
 
 def read_table(
@@ -32,32 +74,19 @@ def read_table(
 ) -> Table:
     options = options or InputOptions()
     warnings: list[str] = []
-    sha256 = hashlib.sha256(data).hexdigest()
-    kind: Literal["text", "semicolons", "workbook", "parquet"]
-    if data.startswith(GZIP):
-        # Measure first: a bomb is refused before any of it is kept.
-        sum(map(len, pieces(data, max_bytes)))
-        if next(pieces(data, max_bytes), b"").startswith((_PARQUET, _ZIP)):
-            data = b"".join(pieces(data, max_bytes))
-    if data.startswith(_OLD_EXCEL):
-        raise InputError("The file is an old .xls workbook, or has a password. Save it as xlsx or CSV.")
-    if data.startswith(_PARQUET) and data.endswith(_PARQUET):
-        if isinstance(found := read_parquet(data, max_rows, max_bytes), Table):
-            return found
-        kind, (names, frame) = "parquet", found
-    else:
-        if data.startswith(_ZIP):
-            kind, rows = "workbook", workbook_rows(data, options.sheet, max_bytes, warnings)
-        else:
-            encoding = options.encoding or detect_encoding(data, max_bytes, warnings)
-            delimiter, rows = delimited_rows(data, encoding, options.delimiter)
-            kind = "semicolons" if delimiter == ";" else "text"
-        names, frame = read_grid(rows, options.header_row, max_rows, warnings)
-    decimal = options.decimal or _shown_decimal(frame)
-    if kind == "workbook" and decimal == "." and options.decimal is None:
-        # Numeric cells show a point whatever the locale of the text cells beside them.
-        decimal = None
+    with ThreadPoolExecutor(1) as pool:
+        digest = pool.submit(hashlib.sha256, data)
+        kind, found = _read_cells(data, options, max_rows, max_bytes, warnings)
+    if isinstance(found, Table):
+        return found
+    decimal = options.decimal or _shown_decimal(found, kind, warnings)
     layout = Layout(
-        names=names, decimal=decimal, decimal_is_set=bool(options.decimal), kind=kind, warnings=warnings, sha256=sha256
+        names=found.names,
+        decimal=decimal,
+        decimal_is_set=bool(options.decimal),
+        kind=kind,
+        warnings=warnings,
+        sha256=digest.result().hexdigest(),
+        unreadable=found.unreadable,
     )
-    return Table(layout, frame)
+    return Table(layout, found.frame)

@@ -2,7 +2,7 @@
 
 import codecs
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import polars as pl
@@ -14,7 +14,10 @@ from shared.records import Flags, Record
 from shared.tables.text import fold
 
 DecimalMark = Literal[".", ","]
+# SAS, Stata and SPSS files count as parquet: their cells are typed too.
+Kind = Literal["text", "semicolons", "workbook", "parquet"]
 LINE = "line"
+MARKS_DISAGREE = "The columns disagree on the decimal mark:"
 LAYOUT_KEY = "fairpremium.layout.1"
 
 
@@ -42,10 +45,21 @@ class Layout(Record):
     # The decimal mark that the file as a whole shows, and whether the user set it.
     decimal: DecimalMark | None
     decimal_is_set: bool = False
-    kind: Literal["text", "semicolons", "workbook", "parquet"]
+    kind: Kind
     warnings: list[str]
     # Of the file as the user saved it.
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+    # For each column that cannot be read, by position: why. It is an error only if the column is used.
+    unreadable: dict[int, str] = {}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """What a format's reader finds, in the form of `Table`."""
+
+    names: list[str]
+    frame: pl.DataFrame
+    unreadable: dict[int, str]
 
 
 @dataclass(frozen=True)
@@ -83,6 +97,8 @@ class Table:
 
     def cells(self, name: str) -> pl.Series:
         """Trimmed text, null where empty."""
+        if fault := self.layout.unreadable.get(self.position(name)):
+            raise InputError(fault)
         column = str(self.position(name))
         return (self.frame if self.packed is None else pl.read_parquet(self.packed, columns=[column]))[column]
 
@@ -94,8 +110,12 @@ class Table:
         """These columns, and no trace of the others."""
         positions = list(dict.fromkeys(map(self.position, names)))
         columns = (self.cells(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
-        layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions]})
+        layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions], "unreadable": {}})
         return Table(layout, self.frame.select(*columns, LINE))
+
+    def without_warnings_that_name_columns(self) -> "Table":
+        kept = [warning for warning in self.layout.warnings if not warning.startswith(MARKS_DISAGREE)]
+        return replace(self, layout=self.layout.model_copy(update={"warnings": kept}))
 
     def pack(self) -> bytes:
         """Parquet, with the layout in its metadata. The reader takes it back unchanged, row numbers and all."""

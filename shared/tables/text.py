@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Collection
 
 _DECIMAL = re.compile(r"(-?\d+)[.,](\d*?)0*")
 # Export tools write these for an empty cell. `None` is left out: it is often a real level.
@@ -26,3 +27,14 @@ def level_key(text: str) -> str:
     if number is None or re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", key):
         return key
     return f"{number[1]}.{number[2]}" if number[2] else number[1]
+
+
+def code_key(text: str) -> str:
+    """As `level_key`, but 1.1 and 1.10 are two codes."""
+    key, number = level_key(text), _DECIMAL.fullmatch(_plain(text))
+    return number[0].replace(",", ".") if number and "." in key else key
+
+
+def key_for(texts: Collection[str]) -> Callable[[str], str]:
+    """Trailing zeros count among levels that differ by nothing else."""
+    return code_key if len(set(map(code_key, texts))) > len(set(map(level_key, texts))) else level_key

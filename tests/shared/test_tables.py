@@ -1,5 +1,8 @@
+import bz2
 import gzip
 import io
+import lzma
+import zipfile
 from contextlib import suppress
 from datetime import date
 
@@ -7,6 +10,7 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -33,6 +37,23 @@ def workbook(*sheets):
     return buffer.getvalue()
 
 
+def old_workbook(frame):
+    book, buffer = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("policies")
+    for line, row in enumerate([frame.columns, *frame.rows()]):
+        for place, value in enumerate(row):
+            sheet.write(line, place, value)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
 def table(text, **options):
     return read_table(text.encode(), InputOptions(**options))
 
@@ -51,6 +72,11 @@ SAVED_AS = {
     "title and gaps": ("Policies,,\nExported: today\n\n" + CLEAN.replace("\n17", "\n,,\n\n17")).encode(),
     "spaces and case": ' ID , Town ,VALUE\n007, "Liège" ,1234.5\n17.0,none , 0.25\n18,LIÈGE,−3\n'.encode(),
     "joined files and a total": (CLEAN.replace("\n18", "\nid,town,value\n18") + "Total,,1231.75\n").encode(),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped({"export/policies.csv": CLEAN, "__MACOSX/export/._policies.csv": "x"}),
+    "old excel": old_workbook(FRAME),
+    "R's row names": (CLEAN[:14] + "".join(f'"{n}",{row}\n' for n, row in enumerate(CLEAN.split()[1:], 1))).encode(),
     "parquet": as_parquet(FRAME),
     "xlsx": workbook(
         [["Policies"], [], FRAME.columns, ["007", "Liège", "1.234,5"], [17.0, "None", 0.25], [18, "Liège", "-3"]]
