@@ -4,7 +4,6 @@ from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import LevelFactor
 from shared.errors import InputError
 from shared.records import Floats
-from shared.tables.text import level_key
 
 
 def linear_coefficients(part: Part, export: str) -> Floats:
@@ -29,4 +28,4 @@ def output_name(rating: Rating) -> str:
 
 def spellings(factor: LevelFactor) -> dict[str, int]:
     """An export matches text exactly, so it lists the usual spelling and the lower-case one."""
-    return {level_key(level): code for level, code in factor.codes.items()} | factor.codes
+    return {factor.key(level): code for level, code in factor.codes.items()} | factor.codes

@@ -1,6 +1,7 @@
 """How one rating factor is encoded. A file's column and a quote's value go through the same rules."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from shared.records import Flags, Floats, Indices, Record
 from shared.tables.labels import read_levels
 from shared.tables.numbers import read_number, require_readable, try_numbers
 from shared.tables.table import DecimalMark, Table
-from shared.tables.text import MISSING_MARKS, level_key
+from shared.tables.text import MISSING_MARKS, code_key, level_key
 
 EMPTY_LABEL = "(empty)"
 _UNKNOWN = -1
@@ -37,17 +38,25 @@ class LevelFactor(Record):
     empty_code: int | None
     # The value with the most exposure, from which explanations and relativities start.
     reference: str
+    # Whether 1.1 and 1.10 are two levels.
+    keeps_zeros: bool = False
+
+    @property
+    def key(self) -> Callable[[str], str]:
+        return code_key if self.keeps_zeros else level_key
 
     @cached_property
     def _lookup(self) -> dict[Any, int]:
-        lookup: dict[Any, int] = {level_key(level): code for level, code in self.codes.items()} | self.codes
+        lookup: dict[Any, int] = {self.key(level): code for level, code in self.codes.items()} | self.codes
         return lookup if self.empty_code is None else lookup | {None: self.empty_code, "": self.empty_code}
 
     def code_of(self, value: object) -> int:
         plain = str(value) if type(value) is int else value
         code = self._lookup.get(plain) if plain is None or type(plain) is str else None
+        if self.keeps_zeros and isinstance(value, float) and value % 1:
+            raise BadValueError(self.name, value, "but its codes differ in trailing zeros, so send it as text")
         if code is None and isinstance(value, str | int | float):
-            code = self._lookup.get(level_key(str(value)))
+            code = self._lookup.get(self.key(str(value)))
         if code is not None:
             return code
         known = listing(map(quoted, self.codes), len(self.codes), most=8)
@@ -64,7 +73,7 @@ class LevelFactor(Record):
         return np.array([self.code_of(value) for value in values], np.int16)
 
     def from_table(self, table: Table) -> Indices:
-        found = read_levels(table, self.name, limits.LEVELS_PER_FACTOR)
+        found = read_levels(table, self.name, limits.LEVELS_PER_FACTOR, self.key)
         codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], np.int16)[found.codes]
         if (unseen := codes == _UNKNOWN).any():
             example = [*found.labels, EMPTY_LABEL][found.codes[unseen.argmax()]]

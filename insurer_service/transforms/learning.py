@@ -12,13 +12,16 @@ from shared import limits
 from shared.errors import InputError, listing, quoted
 from shared.modelling.design import distinct
 from shared.records import Floats, Indices
-from shared.tables.labels import read_levels
+from shared.tables.labels import read_levels, twin_codes
 from shared.tables.numbers import Numbers, require_readable, try_numbers
-from shared.tables.text import fold
+from shared.tables.text import code_key, fold
 
 _OTHER = "(other)"
 # Up to this many values, each is simply its own band.
 _FEW_VALUES = 6
+_COMMON_SPELLING = 5
+# With more values than this, trailing zeros are taken for two ways of writing a number.
+_MOST_CODES = 200
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class _Learner:
             codes=dict(zip(found.labels, recode.tolist(), strict=False)),
             empty_code=int(recode[-1]) if empties else None,
             reference=[*found.labels, ""][largest],
+            keeps_zeros=found.key is code_key,
         )
         return factor, recode[seen].astype(np.int16)
 
@@ -132,12 +136,26 @@ class _Learner:
             empty_code=len(edges) + 1 if common else largest,
         )
 
+    def _holds_codes(self, name: str, numbers: Numbers) -> bool:
+        if (twins := twin_codes(self.book.table, name, numbers.values, _COMMON_SPELLING)) is None:
+            return False
+        are_codes = len(np.unique(numbers.values)) <= _MOST_CODES or twins[0].startswith("0") != twins[1].startswith(
+            "0"
+        )
+        fate = (
+            "so it was read as levels. To read it as numbers, write them one way, or give it transform.edges"
+            if are_codes
+            else "which were read as one number. If they are codes, list the column under `categorical`"
+        )
+        self.warnings.append(f"{quoted(name)} has both {quoted(twins[0])} and {quoted(twins[1])}, {fate}.")
+        return are_codes
+
     def factor(self, name: str) -> tuple[Factor | None, np.ndarray]:
         """None if nothing is left that varies."""
         table, spec = self.book.table, self.book.spec
         given = {fold(key): edges for key, edges in spec.transform.edges.items()}.get(fold(name))
         numbers = None if fold(name) in map(fold, spec.categorical) else try_numbers(table, name)
-        if numbers is None or not numbers.is_numeric:
+        if numbers is None or not numbers.is_numeric or (not given and self._holds_codes(name, numbers)):
             if given:
                 raise InputError(f"transform.edges names {quoted(name)}, which holds levels, not numbers.")
             levels, codes = self.levels(name)

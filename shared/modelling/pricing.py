@@ -9,7 +9,7 @@ import numpy as np
 from shared.errors import InputError, listing, quoted
 from shared.options import Pricing
 from shared.records import Floats, Record
-from shared.tables.text import level_key
+from shared.tables.text import key_for
 
 
 class Mixing(Record):
@@ -27,6 +27,7 @@ class Mixing(Record):
 
 
 def given_distribution(given: dict[str, float], levels: list[str]) -> Floats:
+    level_key = key_for(levels)
     by_key = {level_key(level): share for level, share in given.items()}
     if len(by_key) != len(given) or set(by_key) != {level_key(level) for level in levels}:
         raise InputError(

@@ -1,6 +1,7 @@
 """From a custodian's table to one privatized level per person. True values never leave this module."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import reduce
 from itertools import pairwise, product
 from math import prod
@@ -11,16 +12,17 @@ from shared import limits
 from shared.errors import ConflictError, InputError, listing, quoted
 from shared.records import Codes, Floats, Indices, Octets, Record
 from shared.security.pseudonyms import look_up, people
-from shared.tables.labels import read_levels
+from shared.tables.labels import Levels, read_levels
 from shared.tables.numbers import require_readable, try_numbers
 from shared.tables.table import Table
-from shared.tables.text import MISSING_MARKS, level_key
+from shared.tables.text import MISSING_MARKS, key_for
 from ttp_service.custody.spec import Sensitive
 from ttp_service.numerics.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
 ERASED = -2
 RARE_PEOPLE = 10
+_SLIP_SHARE = 0.02
 
 
 class Attribute(Record):
@@ -81,6 +83,7 @@ def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
         keep = Channel.keep_probability_of(len(levels), spec.epsilon) if spec.epsilon else spec.keep_probability
         assert keep is not None
         return Channel.randomized_response(len(levels), keep).matrix
+    level_key = key_for(levels)
     keys = [level_key(level) for level in levels]
     given = {level_key(true): {level_key(s): p for s, p in row.items()} for true, row in spec.confusion.items()}
     if set(given) != set(keys) or any(set(row) - set(keys) for row in given.values()):
@@ -124,12 +127,31 @@ def _read_bands(table: Table, spec: Sensitive, earlier: Attribute | None) -> tup
     return levels, edges, np.where(present, np.searchsorted(edges, values, side="right"), MISSING)
 
 
+def _slips(found: Levels, candidates: list[str], declared: list[str]) -> list[str]:
+    """Rare values that one row alone has, or that nearly spell a level."""
+    counts = dict(zip(found.keys, np.bincount(found.codes[found.codes >= 0]).tolist(), strict=True))
+    levels = declared or [key for key in candidates if counts[key] >= RARE_PEOPLE]
+    rare = [key for key in candidates if counts[key] < RARE_PEOPLE and counts[key] <= _SLIP_SHARE * len(found.codes)]
+    return [
+        key
+        for key in rare
+        if len(levels) > 1
+        and (
+            counts[key] == 1 or get_close_matches(key, levels, 1, 0.75) or any(_extends(key, level) for level in levels)
+        )
+    ]
+
+
+def _extends(first: str, second: str) -> bool:
+    return first.isalpha() and second.isalpha() and min(len(first), len(second)) == 1 and first[0] == second[0]
+
+
 def _read_levels(
     table: Table, spec: Sensitive, earlier: Attribute | None, warnings: list[str]
 ) -> tuple[list[str], Indices]:
-    found = read_levels(table, spec.column, limits.SENSITIVE_LEVELS)
     declared = earlier.levels if earlier else spec.levels or list(spec.confusion or [])
-    levels = {level_key(level): level for level in declared}
+    found = read_levels(table, spec.column, limits.SENSITIVE_LEVELS, key_for(declared) if declared else None)
+    levels = {found.key(level): level for level in declared}
     shown = dict(zip(found.keys, found.labels, strict=True))
     blanks = [key for key in shown if key in MISSING_MARKS and key not in levels]
     if blanks:
@@ -137,6 +159,13 @@ def _read_levels(
             f"In column {quoted(spec.column)}, {listing(quoted(shown[k]) for k in blanks)} counts as empty."
         )
     unknown = {key: label for key, label in shown.items() if key not in levels and key not in blanks}
+    if slips := _slips(found, list(unknown), list(levels)):
+        named = [quoted(unknown.pop(key)) for key in slips]
+        warnings.append(
+            f"In column {quoted(spec.column)}, {listing(named)} appears in fewer than "
+            f"{RARE_PEOPLE} rows and looks mistyped, so it counts as empty. Correct it and upload those people again, "
+            "or list it under `levels` if it is a group."
+        )
     if declared and unknown:
         raise InputError(
             f"Column {quoted(spec.column)} has the level {listing(map(quoted, unknown.values()))}, which is not "
