@@ -1,42 +1,49 @@
-"""A file's columns as the reader understands them, and a starter spec."""
+"""A file's columns as the reader understands them."""
 
-import json
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from shared import limits
 from shared.errors import InputError, listing
+from shared.records import Floats, Indices
+from shared.tables.answers import try_answers
 from shared.tables.dates import read_days
-from shared.tables.labels import read_levels
-from shared.tables.numbers import try_numbers
-from shared.tables.table import InputOptions, Table
-
-_SENSITIVE = re.compile(r"(?<![a-z])(sexe?|sexo|gender|genero|geschlecht|race|ethnic[a-z]*|religion)(?![a-z])")
-_ID = re.compile(r"(^|[^a-z])id($|[^a-z])|^id|policy.?n|polnum")
-_EXPOSURE = re.compile(r"expo|expp|duration")
-_COUNT = re.compile(r"n.?claims|claim.?nb|num.?claims|claim.?count|^claims$|^numtp|^count")
-_AMOUNT = re.compile(r"amt|amount|charges|cost|custo")
-_OUTCOME = re.compile(
-    r"claim|clm|amount|average|charges|cost|custo|loss|outcome|expend|^indtp|^numtp|^count[a-z]{2}$|prem|flag"
-)
+from shared.tables.labels import read_levels, twin_codes
+from shared.tables.numbers import Numbers, try_numbers
+from shared.tables.table import Table
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     kind: str
     empty: int
     distinct: int
     detail: str
-    whole: bool = False
-    least: float = 0
-    most: float = 0
+    # Equal values share a code, and empty cells have 0.
+    codes: Indices
+    # For numbers and for yes or no, with NaN where empty.
+    values: Floats = field(default_factory=lambda: np.empty(0))
+    labels: list[str] = field(default_factory=list)
     has_text: bool = False
 
-    def matches(self, pattern: re.Pattern[str]) -> bool:
-        return bool(pattern.search(self.name.lower()))
+    @cached_property
+    def _known(self) -> Floats:
+        return self.values[np.isfinite(self.values)]
+
+    @property
+    def least(self) -> float:
+        return float(self._known.min(initial=np.inf))
+
+    @property
+    def most(self) -> float:
+        return float(self._known.max(initial=-np.inf))
+
+    @cached_property
+    def whole(self) -> bool:
+        return bool(len(self._known)) and not (self._known % 1).any()
 
 
 def _is_dates(table: Table, name: str) -> bool:
@@ -47,26 +54,32 @@ def _is_dates(table: Table, name: str) -> bool:
     return True
 
 
+def _numeric(table: Table, name: str, numbers: Numbers) -> Column:
+    is_known, bad = np.isfinite(numbers.values), int(numbers.unreadable.sum())
+    seen = np.unique(numbers.values[is_known])
+    detail = f"{seen[0]:.10g} to {seen[-1]:.10g}" + (
+        f"; not a number in {table.where(numbers.unreadable)}" if bad else ""
+    )
+    if twins := twin_codes(table, name, numbers.values, 5):
+        detail += f"; has both {twins[0]} and {twins[1]}"
+    codes, empty = (seen.searchsorted(numbers.values) + 1) * is_known, table.rows - int(is_known.sum()) - bad
+    return Column(name, "number", empty, len(seen), detail, codes, numbers.values, has_text=bool(bad))
+
+
 def _describe(table: Table, name: str) -> Column:
     cells = table.cells(name)
+    if (numbers := try_numbers(table, name)).is_numeric:
+        return _numeric(table, name, numbers)
     empty, distinct = cells.null_count(), cells.drop_nulls().n_unique()
-    numbers = try_numbers(table, name)
-    if numbers.is_numeric:
-        known = numbers.values[np.isfinite(numbers.values)]
-        least, most, bad = float(known.min()), float(known.max()), int(numbers.unreadable.sum())
-        detail = f"{least:.10g} to {most:.10g}" + (
-            f"; not a number in {table.where(numbers.unreadable)}" if bad else ""
-        )
-        whole = bool((known % 1 == 0).all())
-        return Column(
-            name, "number", table.rows - len(known) - bad, len(np.unique(known)), detail, whole, least, most, bool(bad)
-        )
-    if distinct and _is_dates(table, name):
-        return Column(name, "date", empty, distinct, listing(cells.drop_nulls().head(2)))
-    if distinct > min(limits.LEVELS_PER_FACTOR, max(table.rows // 2, 20)):
-        return Column(name, "text", empty, distinct, listing(cells.drop_nulls().head(2)))
-    labels = read_levels(table, name, limits.LEVELS_PER_FACTOR).labels
-    return Column(name, "levels", empty, len(labels), listing(labels))
+    is_dates = distinct and _is_dates(table, name)
+    if is_dates or distinct > min(limits.LEVELS_PER_FACTOR - 1, max(table.rows // 2, 20)):
+        examples, codes = listing(cells.drop_nulls().head(2)), cells.is_not_null().cast(int).to_numpy()
+        return Column(name, "date" if is_dates else "text", empty, distinct, examples, codes)
+    levels, answers = read_levels(table, name, limits.LEVELS_PER_FACTOR), try_answers(table, name)
+    values = np.empty(0) if answers is None else answers
+    return Column(
+        name, "levels", empty, len(levels.labels), listing(levels.labels), levels.codes + 1, values, levels.labels
+    )
 
 
 def describe_columns(table: Table) -> list[Column]:
@@ -75,57 +88,5 @@ def describe_columns(table: Table) -> list[Column]:
         try:
             columns.append(_describe(table, name))
         except InputError as error:
-            columns.append(Column(name, "unclear", 0, 0, str(error)))
+            columns.append(Column(name, "unclear", 0, 0, str(error), np.zeros(table.rows, int)))
     return columns
-
-
-def _family(response: Column) -> str:
-    if response.whole and response.most <= 50:
-        return "bernoulli" if response.most == 1 and not response.matches(_COUNT) else "poisson"
-    return "gamma" if response.least > 0 else "tweedie"
-
-
-def starter_spec(columns: list[Column], rows: int, options: InputOptions) -> str:
-    """Guessed from the columns' names and values."""
-
-    def first(pattern: re.Pattern[str], among: list[Column]) -> Column | None:
-        return next((column for column in among if column.matches(pattern)), None)
-
-    def setting(key: str, column: Column | None, note: str) -> str:
-        return f"{key} = {json.dumps(column.name, ensure_ascii=False)}" if column else f'# {key} = ""  # {note}'
-
-    numeric = [column for column in columns if column.kind == "number"]
-    identifier = first(_ID, [column for column in columns if column.distinct > rows / 2 and not column.empty])
-    exposure, response = (
-        first(_EXPOSURE, numeric),
-        first(_COUNT, numeric) or first(_AMOUNT, numeric) or first(_OUTCOME, numeric),
-    )
-    usable = [
-        c for c in columns if c.kind in ("number", "levels") and c.distinct > 1 and c not in (identifier, exposure)
-    ]
-    outcomes = [column.name for column in usable if column.matches(_OUTCOME) and column != response]
-    features = [c.name for c in usable if c != response and c.name not in outcomes and not c.matches(_SENSITIVE)]
-    # Few values, some of them text, as in 2, 3, 4, 5+.
-    codes = [c.name for c in usable if c.name in features and c.has_text and c.distinct <= 12]
-    lines = [
-        "# Guessed from the column names. Check every line.",
-        setting("id", identifier, "the row number, if left out"),
-        setting("response", response, "required: the claims, as a total over the exposure"),
-        setting("exposure", exposure, "1, if left out"),
-        *(['exposure_unit = "days"'] if exposure and exposure.whole and 300 < exposure.most < 400 else []),
-        f'family = "{_family(response) if response else "poisson"}"',
-        f"features = {json.dumps(features, ensure_ascii=False)}",
-        *(
-            [f"# Left out, as they may derive from the claims: {json.dumps(outcomes, ensure_ascii=False)}"]
-            if outcomes
-            else []
-        ),
-        f"categorical = {json.dumps(codes, ensure_ascii=False)}  # numeric codes to treat as levels",
-        "\n[sensitive]",
-        setting("column", first(_SENSITIVE, columns), "required"),
-        "privatized = false",
-        "keep_probability = 0.8",
-    ]
-    if given := options.model_dump(exclude_none=True):
-        lines += ["\n[input]", *(f"{key} = {json.dumps(value)}" for key, value in given.items())]
-    return "\n".join(lines) + "\n"

@@ -25,7 +25,8 @@ def inspect(
     header_row: int | None = None,
 ) -> None:
     """Show a file's columns as they are understood, and write a starter spec."""
-    from fairpremium.inspection import describe_columns, starter_spec
+    from fairpremium.inspection import describe_columns
+    from fairpremium.starter_spec import starter_spec
     from fairpremium.study import read_file
     from shared.tables.table import InputOptions
 
@@ -43,7 +44,8 @@ def inspect(
         return
     with out.open("x", encoding="utf-8") as target:
         target.write(spec)
-    print(f"Wrote a starter spec to {out}")
+    doubts = spec.count("unsure") - 1
+    print(f"Wrote a starter spec to {out}" + (f". Check the {doubts} lines marked unsure" if doubts else ""))
 
 
 def _toml(value: object) -> str:
