@@ -36,6 +36,7 @@ class ModelSpec(Options):
     id: ColumnName | None = None
     response: ColumnName
     response_cap: float | None = Field(None, gt=0)
+    negatives_as_nil: bool = Field(False, exclude_if=lambda is_set: not is_set, description="For recoveries.")
     exposure: ColumnName | None = None
     exposure_unit: Literal["years", "months", "days"] = "years"
     exposure_dates: ExposureDates | None = None

@@ -66,7 +66,7 @@ def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[
     coefficients = np.eye(1, design.width) * np.log(fair.mean())
     if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
         coefficients = fit_single(
-            design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"), credibility=False
+            design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"), credibility="none"
         )
     error = np.abs(np.exp(design.scores(coefficients)[0]) / fair - 1)
     transform = Transform(factors=[factor for part in priced.rating.parts for factor in part.transform.factors])

@@ -16,7 +16,7 @@ from shared.errors import InputError
 from shared.messages import FitRequest, FitResult
 from shared.modelling.design import Design
 from shared.modelling.heads import Heads
-from shared.modelling.mixture import fit_single
+from shared.modelling.mixture import Credibility, fit_single
 from shared.modelling.pricing import Mixing
 from shared.options import ParityOptions
 from shared.records import Floats
@@ -48,7 +48,9 @@ def _with_network(book: Book, transform: Transform, values: Values) -> Transform
 def _fit_glm(book: Book, design: Design) -> Heads:
     """Shrunk as the heads are, so that the two prices differ by the attribute's effect alone."""
     spec, rows = book.spec, book.fitted
-    shrinks = spec.fit.estimator != "corrected-risk" or bool(spec.fit.penalty)
+    shrinks: Credibility = "every factor" if spec.fit.estimator == "residual" else "many levels"
+    if spec.fit.estimator == "corrected-risk" and not spec.fit.penalty:
+        shrinks = "none"
     coefficients = fit_single(design, book.y[rows], book.v[rows], spec.loss_family, credibility=shrinks)
     return Heads.linear(spec.loss_family.link, coefficients)
 

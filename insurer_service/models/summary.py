@@ -117,12 +117,24 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
 def _validation(priced: PricedBook, evidence: Evidence) -> dict[str, Any]:
     book, rows = priced.book, priced.book.held_out
     prices = {"fair": priced.rows.fair, "unaware": priced.rows.unaware, "parity": priced.rows.parity}
+    prices["flat"] = np.full(len(book.y), priced.claims[book.fitted].sum() / book.v[book.fitted].sum())
     scores = {
-        name: score_price(book.spec.loss_family, book.y[rows], book.v[rows], values[rows])
+        name: score_price(book.spec.loss_family, priced.claims[rows], book.v[rows], values[rows])
         for name, values in prices.items()
         if values is not None
     }
     return {"rows": int(rows.sum()), "best_estimate": {"deviance": evidence.result.held_out_deviance}, **scores}
+
+
+def no_better_than_flat(summary: dict[str, Any]) -> list[str]:
+    scores = summary.get("validation", {})
+    fair, flat = (scores.get(name, {}).get("deviance") for name in ("fair", "flat"))
+    if not (summary["factors"] and flat and fair and fair >= flat):
+        return []
+    return [
+        f"On the held-out policies this model is no better than one flat price: its deviance is {fair:.4g}, against "
+        f"{flat:.4g}. These factors show no reliable effect on the claims in a book of this size."
+    ]
 
 
 def summarise(priced: PricedBook) -> dict[str, Any]:
@@ -133,7 +145,7 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
     warnings += _noisy_fit_warnings(priced)
     summary: dict[str, Any] = {
         "rows": len(priced.book.y),
-        "zero_exposure_rows": int((priced.book.v == 0).sum()),
+        "zero_exposure_rows": priced.book.unexposed,
         "matched_percent": first.matched_percent,
         "levels": rating.levels,
         "pricing_distribution": dict(zip(rating.levels, rating.mixing.distribution, strict=True)),
@@ -158,6 +170,7 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
     if priced.single and priced.book.held_out.any():
         summary["validation"] = _validation(priced, priced.single)
+        summary["warnings"] += no_better_than_flat(summary)
     if priced.plan.perils:
         summary["perils"] = priced.plan.perils
     return summary

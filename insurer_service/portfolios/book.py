@@ -10,6 +10,7 @@ from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted
 from shared.modelling.design import distinct
 from shared.records import Flags, Floats, Indices
+from shared.tables.answers import try_answers
 from shared.tables.dates import read_days
 from shared.tables.labels import read_ids
 from shared.tables.numbers import complete_numbers, require_readable, try_numbers
@@ -30,6 +31,9 @@ class Book:
     y: Floats
     v: Floats
     capped: int
+    # Negative amounts that were taken as nil, and policies with no claim that a severity leaves out.
+    recoveries: int = 0
+    claimless: int = 0
 
     @cached_property
     def ids(self) -> pl.Series:
@@ -51,6 +55,10 @@ class Book:
     def fitted(self) -> Flags:
         return np.asarray((self.v > 0) & ~self.held_out)
 
+    @property
+    def unexposed(self) -> int:
+        return int((self.v == 0).sum()) - self.claimless
+
     def current_premium(self) -> Floats | None:
         """Per unit of exposure. The column, like the response, is a total over the exposure."""
         if self.spec.current_premium is None:
@@ -60,7 +68,13 @@ class Book:
 
     def warnings(self) -> list[str]:
         found = list(self.table.layout.warnings)
-        if unexposed := int((self.v == 0).sum()):
+        if self.recoveries:
+            found.append(f"{self.recoveries:,} negative responses were taken as nil.")
+        if self.claimless:
+            found.append(
+                f"{self.claimless:,} policies have no claim amount. They are priced, but left out of the severity fit."
+            )
+        if unexposed := self.unexposed:
             claimed = int((self.y[self.v == 0] > 0).sum())
             found.append(
                 f"{unexposed:,} rows have zero exposure, {claimed:,} of them with claims. "
@@ -80,7 +94,9 @@ class Book:
 
 
 def _required_where(table: Table, name: str, needed: Flags) -> Floats:
-    values = require_readable(table, name, try_numbers(table, name)).values
+    numbers = try_numbers(table, name)
+    answers = try_answers(table, name) if numbers.unreadable.any() else None
+    values = require_readable(table, name, numbers).values if answers is None else answers
     if (empty := np.isnan(values) & needed).any():
         raise InputError(f"Column {quoted(name)} is empty in {table.where(empty)}. Fill or remove those rows.")
     return np.nan_to_num(values)
@@ -102,18 +118,26 @@ def _exposure(table: Table, spec: ModelSpec) -> Floats:
 
 def read_book(table: Table, spec: ModelSpec) -> Book:
     v = _exposure(table, spec)
-    y = _required_where(table, spec.response, v > 0)
+    # Where the exposure is a time, a gamma fit to the claimants alone would overprice everyone.
+    is_severity = spec.family == "gamma" and not (spec.exposure_dates or (v % 1).any())
+    y = _required_where(table, spec.response, (v > 0) & (not is_severity))
     response = f"The response {quoted(spec.response)}"
-    if (negative := y < 0).any():
-        raise InputError(f"{response} is negative in {table.where(negative)}.")
+    if (negative := y < 0).any() and not spec.negatives_as_nil:
+        raise InputError(
+            f"{response} is negative in {table.where(negative)}. To treat recoveries as nil, set negatives_as_nil "
+            "= true."
+        )
+    y = np.maximum(y, 0)
+    claimless = (y == 0) & is_severity
+    v = np.where(claimless, 0, v)
     outside = spec.loss_family.outside_range(y, v) | ((y % 1 != 0) & (spec.family == "bernoulli"))
     if outside.any():
         raise InputError(f"{response} {_RANGES[spec.family]} in {table.where(outside)}.")
     cap = spec.response_cap or np.inf
     capped, y = int((y > cap).sum()), np.minimum(y, cap)
-    book = Book(table, spec, y, v, capped)
+    book = Book(table, spec, y, v, capped, int(negative.sum()), int(claimless.sum()))
     if not book.fitted.any():
-        raise InputError("No row has any exposure to fit on.")
+        raise InputError(f"No row has {'a claim' if is_severity else 'any exposure'} to fit on.")
     rates = y[book.fitted] / v[book.fitted]
     if np.ptp(rates) <= 1e-12 * rates.max():
         raise InputError(f"{response} is the same in every row ({rates[0]:g} per unit of exposure): nothing to fit.")

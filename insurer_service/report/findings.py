@@ -3,7 +3,7 @@
 from statistics import NormalDist
 from typing import Any
 
-from insurer_service.models.summary import disagreement
+from insurer_service.models.summary import disagreement, no_better_than_flat
 from insurer_service.pricing.intervals import Z
 from shared.errors import listing
 
@@ -109,6 +109,7 @@ def findings(figures: dict[str, Any]) -> list[str]:
     is_clear = claims_effect(figures)
     size, doubt = _size(figures, is_clear), _disagreement(figures)
     sentences = [*size, *doubt] if is_clear is False else [*doubt, *size]
+    sentences += no_better_than_flat(figures["summary"])
     sentences += [*_for_whom(figures, is_clear), *_remedy(figures, is_clear)]
     if figures["proxies"] and (strongest := figures["proxies"][0])["strength"] >= 0.005:
         sentences.append(

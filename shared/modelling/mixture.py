@@ -5,6 +5,7 @@ penalised GLM, which is how the insurer fits the unaware price.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +25,15 @@ _PINNED = 1e3
 _TIED = 1e7
 _FEW_CLAIMS = 10
 MANY_LEVELS = 25
+_DOUBT_START = 1 / 0.3**2
+# A factor is first taken to have an effect. Its strength then leans to an effect of 3%, as firmly as a few
+# observations:
+# the more levels it has, the more easily noise passes for one.
+_DOUBT_LEANING = 1 / 0.03**2
+_DOUBT, _DOUBT_PER_LEVEL, _MOST_DOUBT = 0.2, 0.25, 3.0
+
+# Which factors are shrunk toward one price, as far as the claims fail to support them.
+Credibility = Literal["none", "many levels", "every factor"]
 
 
 @dataclass(frozen=True)
@@ -91,14 +101,24 @@ def pooling_ridges(design: Design, across: Floats, unit: float, tied: Flags, poo
 
 
 def _ridges(
-    cells: Cells, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None, credibility: bool
+    cells: Cells, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None, credibility: Credibility
 ) -> list[Ridge]:
     design, exposure = cells.design, cells.design.column_totals(cells.sums[1])
     average = np.full((heads, heads), 1 / heads**2)
     deviation = np.eye(heads) - 1 / heads
     ridges = [Ridge(average, design.number_columns, _WEAK / unit)]
+
+    def doubting(columns: Indices) -> Ridge:
+        leaning = (_DOUBT_LEANING / unit, min(_DOUBT + _DOUBT_PER_LEVEL * len(columns), _MOST_DOUBT))
+        return Ridge(average, columns, _DOUBT_START / unit, learned=True, leaning=leaning)
+
+    if credibility == "every factor":
+        ridges += [doubting(columns) for columns in design.number_columns[:, None]]
     for columns in design.level_columns:
-        if credibility and len(columns) > MANY_LEVELS:
+        if credibility == "every factor":
+            ridges += [doubting(columns), Ridge(average, columns[sparse[columns]], _SPARSE / unit)]
+            continue
+        if credibility == "many levels" and len(columns) > MANY_LEVELS:
             ridges.append(Ridge(average, columns, _CREDIBILITY_START / unit, learned=True))
             continue
         rest = columns[~sparse[columns]]
@@ -122,7 +142,7 @@ def fit_mixture(
     tied: Flags | None = None,
     pooling: float | None = None,
     differences: Floats | None = None,
-    credibility: bool = True,
+    credibility: Credibility = "many levels",
     backend: Backend = on_threads,
 ) -> Optimum:
     """`tied` marks columns on which the heads may not differ. `pooling` fixes the learned ridge.
@@ -147,8 +167,8 @@ def fit_mixture(
     return minimise(evaluate, start, _ridges(cells, len(start), unit, sparse, tied, pooling, credibility))
 
 
-def fit_single(design: Design, y: Floats, v: Floats, family: Family, *, credibility: bool) -> Floats:
-    """One GLM, as coefficients of shape (1, width). `credibility` shrinks factors that have many levels."""
+def fit_single(design: Design, y: Floats, v: Floats, family: Family, *, credibility: Credibility) -> Floats:
+    """One GLM, as coefficients of shape (1, width)."""
     merged, cell = distinct_rows(design)
     cells, sparse = Cells.of(merged, cell, y, v), sparse_levels(merged, family, cell, y, v)
     return fit_mixture(cells, np.ones((1, merged.rows)), family, sparse, credibility=credibility).coefficients

@@ -28,6 +28,8 @@ class Ridge:
     learned: bool = False
     # If given, only this one weighted sum of the columns is penalised.
     weights: Floats | None = None
+    # If learned: the strength that learning leans to, if not where it starts, and how many observations that counts as.
+    leaning: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,8 @@ def learn_strengths(
                 spread = np.sum(by_head[:, ridge.columns, :, ridge.columns] * ridge.across)
                 rank = np.linalg.matrix_rank(ridge.across) * len(ridge.columns)
                 effective = max(rank - strengths[index] * spread, 0)
-                strengths[index] = (effective + 1) / (size + 1 / ridge.strength)
+                leaning, count = ridge.leaning or (ridge.strength, 1)
+                strengths[index] = (effective + count) / (size + count / leaning)
     return strengths
 
 

@@ -99,7 +99,7 @@ def test_few_claims_and_a_large_imbalance_are_pointed_out(system, book):
 def test_a_cap_lets_a_book_with_one_huge_loss_through(system, book):
     book, spec = changed(book, ROW == 0, amount=3e6), {"response": "amount", "family": "tweedie"}
     with pytest.raises(ServiceError, match="response_cap"):
-        system.fit(book, **spec)
+        system.fit(book, **spec, fit={"estimator": "posterior-mean"})
     model = system.fit(book, response_cap=20_000, **spec)
     assert warned(model, "1 responses were capped at 20000")
     assert model.summary["balance"]["claims"] == pytest.approx(book["amount"][1:].sum() + 20_000)
@@ -113,7 +113,7 @@ def test_a_book_with_no_factor_left_gets_one_price(system, book):
 @pytest.mark.parametrize(
     ("values", "spec", "message"),
     [
-        ({"claims": -1}, {}, "'claims' is negative in rows 6, 8"),
+        ({"claims": -1}, {}, "'claims' is negative in rows 6, 8.*negatives_as_nil"),
         ({"years": -0.5}, {}, "'years' is negative in rows 6, 8"),
         ({"claims": None}, {}, "'claims' is empty in rows 6, 8"),
         ({"id": None}, {}, "'id' is empty in rows 6, 8"),

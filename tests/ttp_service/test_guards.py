@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from fairpremium import ServiceError
-from tests.system import small_book
+from tests.system import small_book, warned
 
 ROW = pl.int_range(pl.len())
 ONE = (ROW == 0).cast(float)
@@ -69,8 +69,10 @@ def test_two_factors_that_differ_in_one_row_are_refused(system, book):
     ],
     ids=["equal but one", "one claim", "one giant", "equal rates but one", "exact but one", "exposure", "premium"],
 )
-def test_a_column_that_singles_out_one_person_is_refused(system, book, change, spec, cause):
-    assert f"the {cause} single out a few people" in refusal(system, book.with_columns(**change), **spec)
+@pytest.mark.parametrize("estimator", ["residual", "posterior-mean"])
+def test_a_column_that_singles_out_one_person_is_refused(system, book, change, spec, cause, estimator):
+    detail = refusal(system, book.with_columns(**change), **spec, fit={"estimator": estimator})
+    assert f"the {cause} single out a few people" in detail
 
 
 def test_a_levels_only_claimant_does_not_show_in_the_heads(system, book):
@@ -96,8 +98,11 @@ def test_a_copy_of_the_attribute_is_refused(system, book):
     assert detail.endswith("This concerns: title.")
 
 
-def test_a_small_held_out_part_is_refused(system, book):
-    assert "held-out part" in refusal(system, book, holdout=0.005)
+@pytest.mark.parametrize("estimator", ["residual", "posterior-mean"])
+def test_a_small_held_out_part_gets_no_figure_from_the_ttp(system, book, estimator):
+    model = system.fit(book, holdout=0.005, fit={"estimator": estimator})
+    assert model.summary["validation"]["best_estimate"]["deviance"] is None
+    assert warned(model, "left out its figures for the held-out part")
 
 
 def test_the_budget_holds_under_concurrent_requests_and_restarts(site, new_database, book):

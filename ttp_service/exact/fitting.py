@@ -11,7 +11,7 @@ from shared.modelling.heads import Heads
 from shared.records import Floats
 from shared.security.pseudonyms import people
 from ttp_service.custody.attributes import AttributeSet
-from ttp_service.exact import checks, guards
+from ttp_service.exact import checks, crafted, guards
 from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.noise_rate import estimate_noise
 from ttp_service.exact.estimators.sample import Sample
@@ -38,6 +38,7 @@ class _Cleared:
     request: FitRequest
     levels: list[str]
     sample: Sample
+    # None also where those rows are too few or too uneven for figures of their own.
     held_out: Sample | None
     measure: ExactMeasure
     clearance: guards.Clearance
@@ -50,7 +51,9 @@ class _Cleared:
 
     def residual_fit(self, request: FitRequest, backend: Backend) -> ResidualFit:
         rows, tied = self.sample.public, self.clearance.tied
-        return ResidualFit.measured(request, rows, self.channel, self.measure, tied=tied, backend=backend)
+        return ResidualFit.measured(
+            request, rows, self.channel, self.measure, tied=tied, muted=self.clearance.muted, backend=backend
+        )
 
     def parity(self, shares: Floats, best_estimates: Floats) -> tuple[Heads, list[ParityMetrics]]:
         request = self.request
@@ -67,11 +70,10 @@ def _clear(request: FitRequest, attributes: AttributeSet, settings: TtpSettings)
     book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
-    clearance = guards.check_fit(sample, attributes.channel, settings)
-    for premium in request.premiums:
-        guards.check_spread(sample, premium[~request.held_out], "premiums", settings)
-    if held_out:
-        guards.check_held_out(held_out, request.premiums[0, request.held_out], settings)
+    check_fit = crafted.check_fit if request.options.estimator == "residual" else guards.check_fit
+    clearance = check_fit(sample, attributes.channel, request.premiums[:, ~request.held_out], settings)
+    if held_out and not guards.hides_individuals(held_out, request.premiums[0, request.held_out], settings):
+        held_out = None
     channel, noise = attributes.channel, None
     if channel is None:
         noise = estimate_noise(sample, request.options, np.random.default_rng(request.seed))
@@ -103,7 +105,7 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
     seconds = time.perf_counter() - started
 
     fitted = fit.cell_prices.take(sample.cell, axis=1)
-    best_estimates = checked_prices(heads, heads.prices(request.design) if job.held_out else fitted)
+    best_estimates = checked_prices(heads, heads.prices(request.design) if request.held_out.any() else fitted)
     parity, parity_metrics = job.parity(shares, best_estimates) if request.parity else (None, [])
     columns = [fitted, job.premiums, *([parity.prices(sample.design)] if parity else [])]
     prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
@@ -135,7 +137,7 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
     )
     if request.flexible is not None:
         result = compare_with_residual(result, request, lambda plain: job.residual_fit(plain, backend), secret)
-    return deliver(result, best_estimates)
+    return deliver(request, result, best_estimates)
 
 
 def run_fit(

@@ -18,22 +18,24 @@ from ttp_service.exact.statistics.proxies import copies_of_attribute
 from ttp_service.numerics.channel import MISSING, Channel
 from ttp_service.settings import TtpSettings
 
-_FEW = 5
+FEW = 5
 # One person's share of a level's squared residuals, above which the heads may not differ there.
 _TIE_ABOVE = 0.3
 
 
-def _refuse(reason: str, columns: Indices | None = None) -> RefusedFitError:
+def refusal(reason: str, columns: Indices | None = None) -> RefusedFitError:
     return RefusedFitError(f"The TTP refused the fit: {reason}", () if columns is None else columns)
 
 
-def check_people(sample: Sample, settings: TtpSettings, part: str = "the book") -> None:
+def check_people(sample: Sample, settings: TtpSettings) -> None:
     if np.count_nonzero(np.bincount(sample.person)) < settings.min_people:
-        raise _refuse(f"{part} is too small: at least {settings.min_people} different people with exposure are needed.")
+        raise refusal(
+            f"the book is too small: at least {settings.min_people} different people with exposure are needed."
+        )
     # One message for none and for too few, or it would tell whether one given person has a record.
     if np.count_nonzero(np.bincount(sample.person[sample.matched])) < settings.min_people:
-        raise _refuse(
-            f"{part} has no ids in common with the attribute set, or too few: at least {settings.min_people} "
+        raise refusal(
+            f"the book has no ids in common with the attribute set, or too few: at least {settings.min_people} "
             "different people must match. Check that both files use the same id column."
         )
 
@@ -49,7 +51,7 @@ def check_groups(sample: Sample, channel: Channel | None, settings: TtpSettings)
         error = np.sqrt(np.maximum((inverse**2 - inverse) @ counts, 0))
         smallest = min(smallest, (inverse @ counts + 3 * error).min())
     if smallest < settings.min_group_people:
-        raise _refuse(
+        raise refusal(
             f"a group has fewer than {settings.min_group_people} matched people. "
             "The custodian can merge rare levels or leave them empty."
         )
@@ -59,40 +61,44 @@ def _check_leverage(sample: Sample, weights: Floats, settings: TtpSettings) -> N
     by_row, inverse = leverages(sample.cells, sample.cell, weights)
     if sample.by_person(by_row).max() <= settings.max_leverage:
         return
+    raise leverage_refusal(sample, by_row, inverse, settings)
+
+
+def leverage_refusal(sample: Sample, by_row: Floats, inverse: Floats, settings: TtpSettings) -> RefusedFitError:
     worst = sample.design.take(np.array([by_row.argmax()])).column_totals(np.ones(1))
     parts = (worst * (inverse @ worst))[1:]
     columns = np.flatnonzero(parts >= parts.max(initial=0) / 2) + 1
-    raise _refuse(
+    return refusal(
         f"the design singles out a few people (leverage above {settings.max_leverage:.3g}). Merge thin levels "
         "(transform.min_level_people), band a number that has outliers, or drop a factor.",
         columns[:5],
     )
 
 
-def _top_share(squares: Floats) -> float:
+def top_share(squares: Floats) -> float:
     total = squares.sum()
-    return float(largest(squares, _FEW).sum() / total) if total > 0 and len(squares) > _FEW else 0.0
+    return float(largest(squares, FEW).sum() / total) if total > 0 and len(squares) > FEW else 0.0
 
 
 def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSettings) -> None:
     """Refuses a column in which nearly all the variation among matched rows is a few people's."""
     median = pl.select(pl.lit(pl.Series(values[sample.matched])).median()).item()
     deviation = np.abs(values - median) * sample.matched
-    if _top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
-        raise _refuse(
+    if top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
+        raise refusal(
             f"the {name} single out a few people: over {settings.max_concentration:.0%} of their squared variation "
-            f"comes from at most {_FEW} people. Cap large losses with response_cap, or remove the outliers."
+            f"comes from at most {FEW} people. Cap large losses with response_cap, or remove the outliers."
         )
 
 
-def _has_claims_to_fit(sample: Sample, used: Flags) -> bool:
+def has_claims_to_fit(sample: Sample, used: Flags) -> bool:
     y, v = sample.y[used], sample.v[used]
     if not len(y) or y.sum() <= 0 or (sample.family.link == "logit" and y.sum() >= v.sum()):
         return False
     return bool(np.ptp(y / v) > 1e-12 * np.abs(y / v).max())
 
 
-def _residuals(sample: Sample, used: Flags) -> Floats:
+def residuals_of(sample: Sample, used: Flags) -> Floats:
     """From a fit that ignores S, on the rows in `used`."""
     coefficients = sample.public.pooled if used.all() else sample.take(used).public.pooled
     mean = sample.family.mean(sample.cells.scores(coefficients))[0][sample.cell]
@@ -101,22 +107,22 @@ def _residuals(sample: Sample, used: Flags) -> Floats:
 
 def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
     """Catches responses that follow the design exactly, except for a few people."""
-    refusal = _refuse(
-        f"the responses single out a few people: the factors explain all but at most {_FEW} of them. "
+    singled_out = refusal(
+        f"the responses single out a few people: the factors explain all but at most {FEW} of them. "
         "Cap large losses with response_cap."
     )
     squares = sample.by_person(np.abs(residuals)) ** 2
-    if _top_share(squares) > 0.5:
+    if top_share(squares) > 0.5:
         # The few also bend the fit, which hides them, so fit again without them.
-        others = sample.matched & ~np.isin(sample.person, np.argsort(squares)[-_FEW:])
-        if not _has_claims_to_fit(sample, others):
-            raise refusal
-        squares = sample.by_person(np.abs(_residuals(sample, others))) ** 2
-    if _top_share(squares) > settings.max_concentration:
-        raise refusal
+        others = sample.matched & ~np.isin(sample.person, np.argsort(squares)[-FEW:])
+        if not has_claims_to_fit(sample, others):
+            raise singled_out
+        squares = sample.by_person(np.abs(residuals_of(sample, others))) ** 2
+    if top_share(squares) > settings.max_concentration:
+        raise singled_out
 
 
-def _level_concentration(sample: Sample, residuals: Floats) -> Floats:
+def level_concentration(sample: Sample, residuals: Floats) -> Floats:
     """For each level's column, the largest share that one person has of its squared residuals."""
     result = np.zeros(sample.design.width)
     row_squares = residuals**2
@@ -135,6 +141,8 @@ def _level_concentration(sample: Sample, residuals: Floats) -> Floats:
 class Clearance:
     concentration: Floats
     limit: float
+    # Rows that the sums leave out, since the factors mark them.
+    muted: Flags | None = None
 
     @property
     def tied(self) -> Flags:
@@ -145,30 +153,47 @@ class Clearance:
         """For an estimator that cannot tie its heads."""
         if (exposed := self.concentration > self.limit).any():
             reason = "within a level, the responses single out one person. Use the default estimator, or merge levels."
-            raise _refuse(reason, np.flatnonzero(exposed))
+            raise refusal(reason, np.flatnonzero(exposed))
 
 
-def check_fit(sample: Sample, channel: Channel | None, settings: TtpSettings) -> Clearance:
+def check_claims(sample: Sample, settings: TtpSettings) -> None:
     check_people(sample, settings)
-    if not _has_claims_to_fit(sample, sample.matched):
-        raise _refuse("the matched policies have no claims, or all have the same.")
+    if not has_claims_to_fit(sample, sample.matched):
+        raise refusal("the matched policies have no claims, or all have the same.")
+
+
+def clearance(sample: Sample, channel: Channel | None, residuals: Floats, settings: TtpSettings) -> Clearance:
+    """The last checks, which look at S."""
+    check_groups(sample, channel, settings)
+    if channel and len(copies := copies_of_attribute(sample, channel)):
+        raise refusal(
+            "a rating factor is the sensitive attribute itself, or a copy of it. Drop it from features.", copies
+        )
+    return Clearance(level_concentration(sample, residuals), settings.max_concentration - 0.02)
+
+
+def check_fit(sample: Sample, channel: Channel | None, premiums: Floats, settings: TtpSettings) -> Clearance:
+    """For an estimator that cannot bound one person's pull."""
+    check_claims(sample, settings)
     check_spread(sample, sample.y, "responses", settings)
     check_spread(sample, sample.v, "exposures", settings)
     _check_leverage(sample, sample.matched.astype(float), settings)
     if np.ptp(sample.v) > 0:
         _check_leverage(sample, sample.v * sample.matched, settings)
-    residuals = _residuals(sample, sample.matched)
+    residuals = residuals_of(sample, sample.matched)
     _check_residuals(sample, residuals, settings)
-    check_groups(sample, channel, settings)
-    if channel and len(copies := copies_of_attribute(sample, channel)):
-        raise _refuse(
-            "a rating factor is the sensitive attribute itself, or a copy of it. Drop it from features.", copies
-        )
-    return Clearance(_level_concentration(sample, residuals), settings.max_concentration - 0.02)
+    cleared = clearance(sample, channel, residuals, settings)
+    for premium in premiums:
+        check_spread(sample, premium, "premiums", settings)
+    return cleared
 
 
-def check_held_out(sample: Sample, unaware: Floats, settings: TtpSettings) -> None:
-    """The held-out rows yield figures of their own, so they must hide individuals too."""
-    check_people(sample, settings, "the held-out part")
-    for values, name in ((sample.y, "responses"), (sample.v, "exposures"), (unaware, "premiums")):
-        check_spread(sample, values, f"held-out {name}", settings)
+def hides_individuals(held_out: Sample, unaware: Floats, settings: TtpSettings) -> bool:
+    """The held-out rows yield figures of their own, which are left out unless this holds."""
+    try:
+        check_people(held_out, settings)
+        for values in (held_out.y, held_out.v, unaware):
+            check_spread(held_out, values, "held-out values", settings)
+    except RefusedFitError:
+        return False
+    return True

@@ -9,6 +9,11 @@ from shared.modelling.heads import Heads
 from shared.modelling.pricing import Mixing
 from shared.records import Floats
 
+_HELD_OUT_WITHHELD = (
+    "The TTP left out its figures for the held-out part, which has too few people, or a few who stand out too far. "
+    "The prices and the other held-out figures are unaffected."
+)
+
 
 def checked_prices(heads: Heads, best_estimates: Floats) -> Floats:
     if not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0):
@@ -37,6 +42,8 @@ def check_size(request: FitRequest, levels: int) -> None:
         raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
 
 
-def deliver(result: FitResult, best_estimates: Floats) -> Delivery:
+def deliver(request: FitRequest, result: FitResult, best_estimates: Floats) -> Delivery:
+    if request.held_out.any() and result.held_out_deviance is None:
+        result = result.model_copy(update={"warnings": [*result.warnings, _HELD_OUT_WITHHELD]})
     fair = Mixing(distribution=result.shares).fair(best_estimates)
     return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))

@@ -45,12 +45,12 @@ def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats
     return np.clip(flexible, 1e-3 * rate, 1 - 1e-3 * (1 - rate) if family.link == "logit" else 1e3 * rate)
 
 
-def measure_claims(rows: Rows, flexible: Floats, link: Link, measure: Measure, parts: int) -> ClaimSums:
-    """`flexible` is m for each row, and `link` the scale on which the groups differ."""
+def measure_claims(rows: Rows, flexible: Floats, heard: Floats, link: Link, measure: Measure, parts: int) -> ClaimSums:
+    """`flexible` is m for each row, `heard` its weight, and `link` the scale on which the groups differ."""
     layout, family, noise = rows.layout, rows.family, measure.noise(parts)
     unaware = _usable(flexible, float(rows.y.sum() / rows.v.sum()), link, family)
     basis, variance = whitening(layout), family.variance(unaware)
-    weights = link_slope(link, unaware) / variance * (levelling(layout, basis) if noise else 1)
+    weights = heard * link_slope(link, unaware) / variance * (levelling(layout, basis) if noise else 1)
     capped = cap_residuals(rows, unaware, weights, basis, noise)
     query = Query(layout, capped.residuals, basis)
     modelled = weights * np.sqrt(rows.v * variance)

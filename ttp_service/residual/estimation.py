@@ -25,6 +25,8 @@ from ttp_service.residual.noise_rate import without_last_factor
 MEMBERSHIP_PARTS = 27
 CLAIM_PARTS = 63
 EVIDENCE_PARTS = 10
+# Not quite zero, so that every cell keeps a weighted mean.
+_MUTED = 1e-30
 
 
 def membership_layout(request: FitRequest, rows: Rows) -> Layout:
@@ -55,15 +57,23 @@ class ResidualFit:
         *,
         first: Sums | None = None,
         tied: Flags | None = None,
+        muted: Flags | None = None,
         backend: Backend = on_threads,
     ) -> "ResidualFit":
-        """`first` is the first sum, if it has been measured already."""
-        first = first or measure_membership(membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS)
+        """`first` is the first sum, if it has been measured already. `muted` rows are left out of both sums."""
+        heard = np.ones(len(rows.y)) if muted is None else np.where(muted, _MUTED, 1)
+        first = first or measure_membership(membership_layout(request, rows), rows.v * heard, measure, MEMBERSHIP_PARTS)
         flexible = (request.premiums[0] if request.flexible is None else request.flexible)[~request.held_out]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
         return cls(
-            request, rows, channel, first, measure_claims(rows, flexible, link, measure, CLAIM_PARTS), tied, backend
+            request,
+            rows,
+            channel,
+            first,
+            measure_claims(rows, flexible, heard, link, measure, CLAIM_PARTS),
+            tied,
+            backend,
         )
 
     @cached_property

@@ -81,4 +81,4 @@ def residual_delivery(
         fit_seconds=round(fit_seconds, 3),
         warnings=level_warnings(levels, groups.measurable, fit.shares),
     )
-    return deliver(result, best_estimates)
+    return deliver(request, result, best_estimates)

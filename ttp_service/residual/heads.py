@@ -58,7 +58,14 @@ class LinearTariff:
         family, groups = rows.family, membership.groups
         start = rows.pooled - groups @ rows.exposure / rows.v.sum() @ differences
         common = fit_mixture(
-            rows.totals, groups, family, rows.sparse, start=start, differences=differences, backend=backend
+            rows.totals,
+            groups,
+            family,
+            rows.sparse,
+            start=start,
+            differences=differences,
+            credibility="every factor",
+            backend=backend,
         )
         return cls(rows, membership, Heads.linear(family.link, common.coefficients + differences), common)
 

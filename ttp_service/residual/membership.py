@@ -19,7 +19,7 @@ from ttp_service.numerics.layout import Layout, Squares
 from ttp_service.numerics.measuring import Measure, Query
 from ttp_service.numerics.softmax import contrasts, project_onto_simplex, softmax
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
-from ttp_service.residual.whitening import levelling, shrinkage, whitening
+from ttp_service.residual.whitening import levelling, outlier_bound, shrinkage, whitening
 
 # The prior on g is centred here, at 95%.
 _RECORD_LOGIT = 3.0
@@ -32,6 +32,9 @@ def measure_membership(layout: Layout, v: Floats, measure: Measure, parts: int) 
         norms = layout.person_norms(weights, basis)
         bound = float(np.quantile(norms[norms > 0], 0.9))
         weights = weights * shrinkage(norms, bound)[layout.person] / bound
+    elif np.ptp(v) > 0 or layout.repeated.any():
+        exposures = np.bincount(layout.person, weights).astype(float)
+        weights = weights * shrinkage(exposures, outlier_bound(exposures))[layout.person]
     query = Query(layout, weights, basis)
     return Sums(query, measure(query, parts), measure.noise(parts), Squares(layout, weights))
 
