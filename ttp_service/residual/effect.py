@@ -88,15 +88,27 @@ class Effect:
         """(draws, levels): the errors of each group's mean move, in units of the price."""
         return np.asarray(self._by_group(self.move_errors) * self.fit.unaware[self.chosen].mean())
 
-    def summary(self) -> ProxyEffect:
+    def _moves_of_differences(self) -> Floats:
+        """To first order, the moves that δ alone causes. Learned ridges also move a price a little by themselves."""
+        fit, tariff = self.fit, self.fit.tariff
+        change = tariff.attribute_errors(Errors(np.zeros_like(self.errors.logits[:1]), fit.differences[None]))[0]
+        heads = Heads.linear(tariff.heads.link, tariff.heads.members[0].layers[0] - change)
+        return at_same_total(self._fair[0], fit.shares @ heads.prices(fit.rows.design.take(self.chosen)))
+
+    def _stands_out(self, moves: Floats) -> bool:
         levels, sizes = len(self.groups), np.sqrt(np.mean(self.move_errors**2, axis=1))
         # Two groups' moves are one comparison. With more, one could stand out by luck, so the bar rises.
         bar = NormalDist().inv_cdf(1 - _GROUP_LEVEL / 2 / (levels if levels > 2 else 1))
         spread = np.sqrt(np.mean(self._by_group(self.move_errors) ** 2, axis=0))
-        by_group = (np.abs(self._by_group(self.moves)) > bar * spread + 1e-6).any()
-        overall = root_mean_square(self.moves) > np.quantile(sizes, 1 - _SIZE_LEVEL) + 1e-6
+        by_group = (np.abs(self._by_group(moves)) > bar * spread + 1e-6).any()
+        return bool(by_group or root_mean_square(moves) > np.quantile(sizes, 1 - _SIZE_LEVEL) + 1e-6)
+
+    def summary(self) -> ProxyEffect:
+        is_clear = self._stands_out(self.moves)
+        if is_clear and self.fit.tariff.split is None:
+            is_clear = self._stands_out(self._moves_of_differences())
         return ProxyEffect(
             size=rounded(float(np.abs(self.moves).mean())),
             noise=rounded(float(np.abs(self.move_errors).mean()), 2),
-            is_clear=bool(by_group or overall),
+            is_clear=is_clear,
         )

@@ -100,9 +100,14 @@ class ResidualFit:
             self.second, self.membership, self.rows, tied, self.request.options.penalty, self.backend
         )
 
+    @property
+    def differences(self) -> Floats:
+        """δ, as (levels, width)."""
+        return contrasts(self.channel.levels).T @ self._differences.coefficients
+
     @cached_property
     def tariff(self) -> Tariff:
-        differences = contrasts(self.channel.levels).T @ self._differences.coefficients
+        differences = self.differences
         if self.request.has_base_price:
             return SplitTariff.of_base_price(self.rows, self.membership, differences, self.unaware)
         if self.request.splits_premium:
