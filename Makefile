@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(PYTHON) scripts/install.py
+SET_UP := pyproject.toml constraints.txt
 
 .PHONY: demo install test test-slow lint benchmarks openapi
 
@@ -28,17 +29,14 @@ benchmarks: .venv/.installed-benchmarks
 openapi: .venv/.installed-dev
 	$(BIN)/python -m tests.deployment.openapi_documents
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
-
-.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[onnx]'
+.venv/.installed: $(SET_UP)
+	$(INSTALL) onnx
 	touch $@
 
-.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[dev]'
+.venv/.installed-dev: $(SET_UP)
+	$(INSTALL) dev
 	touch $@
 
-.venv/.installed-benchmarks: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[dev,benchmarks]'
+.venv/.installed-benchmarks: $(SET_UP)
+	$(INSTALL) dev,benchmarks
 	touch $@
