@@ -1,7 +1,6 @@
 """A rating with linear heads as PMML 4.4. A policy that the service would refuse gets no price."""
 
 import re
-from functools import reduce
 from xml.etree.ElementTree import Element, indent, tostring
 
 from insurer_service.exports.linear import linear_coefficients, output_name, spellings
@@ -39,8 +38,8 @@ def _apply(function: str, *arguments: Element | float, **attributes: str) -> Ele
 
 
 def _fold(function: str, terms: list[Element]) -> Element:
-    # The binary operators pass a missing value on; `sum` and `product` would skip it.
-    return reduce(lambda a, b: _apply(function, a, b), terms)
+    """Flat, since JPMML refuses an expression that is nested over 100 deep. No term is ever missing."""
+    return terms[0] if len(terms) == 1 else _apply({"+": "sum", "*": "product"}.get(function, function), *terms)
 
 
 def _reference(name: str) -> Element:
@@ -54,25 +53,27 @@ def _effect(term: Term, effects: Floats) -> Element:
             _element("row", _element("level", text=level), _element("effect", text=_number(effects[code])))
             for level, code in spellings(factor).items()
         )
-        empty = {} if factor.empty_code is None else {"mapMissingTo": _number(effects[factor.empty_code])}
+        empty = {"mapMissingTo": _number(effects[factor.empty_code or 0])}
         pair = _element("FieldColumnPair", field=factor.name, column="level")
         return _element(
             "MapValues", pair, _element("InlineTable", *rows), outputColumn="effect", dataType="double", **empty
         )
     if isinstance(factor, BandFactor):
         bins = []
-        for effect, low, high in zip(effects, [None, *factor.edges], [*factor.edges, None], strict=False):
+        # JPMML rejects an interval with no bounds, so a lone band is cut in two.
+        edges, by_band = (factor.edges, effects) if factor.edges else ([0.0], effects[[0, 0]])
+        for effect, low, high in zip(by_band, [None, *edges], [*edges, None], strict=False):
             margins = {side: _number(at) for side, at in (("leftMargin", low), ("rightMargin", high)) if at is not None}
             interval = _element("Interval", closure="openOpen" if low is None else "closedOpen", **margins)
             bins.append(_element("DiscretizeBin", interval, binValue=_number(effect)))
-        empty = {"mapMissingTo": _number(effects[factor.empty_code])} if factor.accepts_empty else {}
+        empty = {"mapMissingTo": _number(effects[factor.empty_code])}
         return _element("Discretize", *bins, field=factor.name, dataType="double", **empty)
     assert isinstance(factor, NumberFactor)
     is_empty = _apply("isMissing", _reference(factor.name))
     if term.labels:
         return _apply("if", is_empty, effects[1], effects[0])
     slope = _apply("*", _apply("-", _reference(factor.name), factor.reference), effects[0] / factor.scale)
-    return _apply("if", is_empty, 0.0, slope) if factor.accepts_empty else slope
+    return _apply("if", is_empty, 0.0, slope)
 
 
 def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) -> Element:
@@ -106,7 +107,14 @@ def _split_heads(part: Part, coefficients: Floats, name: str, fields: list[Eleme
     odds, relativities = each("odds", part.split.group_logits), each("relativity", coefficients)
     weighted = _fold("+", [_apply("*", _reference(o), _reference(r)) for o, r in zip(odds, relativities, strict=True)])
     mean = _apply("/", weighted, _fold("+", list(map(_reference, odds))))
-    level = field("level", _apply("/", _reference(price) if price else 1.0, _apply("pow", mean, part.split.power)))
+    level = field(
+        "level",
+        _apply(
+            "/",
+            _apply("if", _apply("isMissing", _reference(price)), 1.0, _reference(price)) if price else 1.0,
+            _apply("pow", mean, part.split.power),
+        ),
+    )
     return [field(f"head{d}", _apply("*", _reference(level), _reference(own))) for d, own in enumerate(relativities)]
 
 
@@ -125,6 +133,12 @@ def _data_field(factor: Factor) -> Element:
     return _element("DataField", *values, blank, name=factor.name, optype="categorical", dataType="string")
 
 
+def _never_empty(rating: Rating) -> list[str]:
+    factors = (factor for part in rating.parts for factor in part.transform.factors)
+    strict = (f for f in factors if (f.empty_code is None if isinstance(f, LevelFactor) else not f.accepts_empty))
+    return list(dict.fromkeys(factor.name for factor in strict))
+
+
 def write_pmml(rating: Rating, model: str) -> bytes:
     output = output_name(rating)
     prices = [part.base_price.name if part.base_price and output == "fair_price" else None for part in rating.parts]
@@ -138,7 +152,11 @@ def write_pmml(rating: Rating, model: str) -> bytes:
         weighted.append(
             _apply("*", share, _fold("+", [_fold("*", [heads[n][head] for n in peril]) for peril in rating.perils]))
         )
-    fields.append(_element("DerivedField", _fold("+", weighted), name="fairpremium/mixture", **_DOUBLE))
+    mixture = _fold("+", weighted)
+    # JPMML throws where a function meets a missing value. So each effect has a stand-in, and here the price goes.
+    if needed := [_apply("isNotMissing", _reference(name)) for name in [*_never_empty(rating), *price_names]]:
+        mixture = _apply("if", _fold("and", needed), mixture)
+    fields.append(_element("DerivedField", mixture, name="fairpremium/mixture", **_DOUBLE))
     inputs = [
         _element("MiningField", name=name, invalidValueTreatment="returnInvalid")
         for name in (*rating.factors, *price_names)
