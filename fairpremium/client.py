@@ -1,32 +1,20 @@
 """Typed clients for the two services."""
 
-import json
-import os
+import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import IO, Any, Literal, Self, TypeVar
-from urllib.parse import quote
+from decimal import Decimal
+from typing import Any, Literal, Self, TypeVar
 
 import httpx
 
-from shared.errors import InputError
-from shared.security.certificates import client_context
+from fairpremium.connection import Client, ConnectionFile, FilePath, Json
+from fairpremium.connection import ServiceError as ServiceError
 
-FilePath = str | os.PathLike[str]
-Json = Mapping[str, Any]
 Answer = TypeVar("Answer", "AttributeSet", "Portfolio", "Model")
+_OUTAGE_SECONDS = 120
 _NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
-
-
-class ServiceError(Exception):
-    """A service said no, or a model failed. `status` is the HTTP status, or None if nothing answered."""
-
-    def __init__(self, status: int | None, detail: str) -> None:
-        super().__init__(detail)
-        self.status, self.detail = status, detail
 
 
 @dataclass(frozen=True)
@@ -70,78 +58,17 @@ def _read(kind: type[Answer], response: httpx.Response) -> Answer:
     return kind(**{field.name: body[field.name] for field in fields(kind)})
 
 
-def _path(*parts: str) -> str:
-    return "/v1/" + "/".join(quote(part, safe="") for part in parts)
+def _plain(value: Any) -> Any:
+    """A value from numpy or pandas as JSON has it. NaN is an empty cell; the service names an infinity as an error."""
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    value = value.item() if hasattr(value, "item") else float(value) if isinstance(value, Decimal) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
 
 
-@contextmanager
-def _opened(file: FilePath | bytes) -> Iterator[bytes | IO[bytes]]:
-    if isinstance(file, bytes):
-        yield file
-    else:
-        with Path(file).open("rb") as stream:
-            yield stream
-
-
-class _Connection:
-    def __init__(self, file: FilePath) -> None:
-        self._file = Path(file)
-        try:
-            self._values = dict(json.loads(self._file.read_text()))
-        except (ValueError, TypeError):
-            raise InputError(f"{file} is not a connection file.") from None
-
-    def text(self, *keys: str) -> str:
-        """The first of these that the file has."""
-        for key in keys:
-            if key in self._values:
-                return str(self._values[key])
-        raise InputError(f"The connection file {self._file} has no {' or '.join(keys)}.")
-
-    def path(self, key: str) -> Path:
-        return self._file.parent / self.text(key)
-
-
-class _Client:
-    def __init__(self, url: str, token: str, *tls_files: FilePath) -> None:
-        self._http = httpx.Client(
-            base_url=url,
-            headers={"Authorization": f"Bearer {token}"},
-            verify=client_context(*map(Path, tls_files)),
-            timeout=httpx.Timeout(1800, connect=30),
-            trust_env=False,
-        )
-
-    def close(self) -> None:
-        self._http.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _call(self, method: str, *path: str, key: str | None = None, **request: Any) -> httpx.Response:
-        try:
-            response = self._http.request(
-                method, _path(*path), headers={"Idempotency-Key": key} if key else None, **request
-            )
-        except httpx.TransportError as error:
-            raise ServiceError(None, f"{self._http.base_url} does not answer: {error}") from error
-        if response.is_success:
-            return response
-        is_problem = response.headers.get("content-type") == "application/problem+json"
-        raise ServiceError(response.status_code, response.json()["detail"] if is_problem else response.reason_phrase)
-
-    def _upload(
-        self, method: str, *path: str, file: FilePath | bytes, key: str | None = None, **documents: Json
-    ) -> httpx.Response:
-        with _opened(file) as content:
-            data = {name: json.dumps(dict(document)) for name, document in documents.items()}
-            return self._call(method, *path, key=key, files={"file": ("table", content)}, data=data)
-
-
-class CustodianClient(_Client):
+class CustodianClient(Client):
     """Talks to the TTP."""
 
     def __init__(self, url: str, token: str, *, ca_file: FilePath, cert_file: FilePath, key_file: FilePath) -> None:
@@ -149,7 +76,7 @@ class CustodianClient(_Client):
 
     @classmethod
     def from_connection(cls, file: FilePath) -> Self:
-        found = _Connection(file)
+        found = ConnectionFile(file)
         return cls(
             found.text("ttp_url"),
             found.text("custodian_token"),
@@ -176,15 +103,17 @@ class CustodianClient(_Client):
     def attribute_sets(self) -> list[dict[str, Any]]:
         return list(self._call("GET", "attribute-sets").json())
 
-    def erase(self, name: str, ids: Sequence[str]) -> int:
-        """Returns how many of these people were in the set."""
-        return int(self._call("POST", "attribute-sets", name, "erasures", json={"ids": list(ids)}).json()["erased"])
+    def erase(self, name: str, ids: str | Sequence[str]) -> int:
+        """Returns how many of these people were in the set. A string is one id."""
+        listed = [ids] if isinstance(ids, str | bytes | int) else ids
+        named = [each.decode() if isinstance(each, bytes) else _plain(each) for each in listed]
+        return int(self._call("POST", "attribute-sets", name, "erasures", json={"ids": named}).json()["erased"])
 
     def delete(self, name: str) -> None:
         self._call("DELETE", "attribute-sets", name)
 
 
-class InsurerClient(_Client):
+class InsurerClient(Client):
     """Talks to the insurer service. With a quote token, only `quote` and `quote_tariff` are allowed."""
 
     def __init__(self, url: str, token: str, *, ca_file: FilePath) -> None:
@@ -192,7 +121,7 @@ class InsurerClient(_Client):
 
     @classmethod
     def from_connection(cls, file: FilePath) -> Self:
-        found = _Connection(file)
+        found = ConnectionFile(file)
         return cls(found.text("insurer_url"), found.text("actuary_token", "quote_token"), ca_file=found.path("ca_file"))
 
     def upload(
@@ -214,18 +143,36 @@ class InsurerClient(_Client):
 
     def combine(self, perils: Sequence[Sequence[str]], pricing: Json | None = None) -> Model:
         """Each peril is a frequency model and a severity model, or one pure-premium model."""
-        body = {"perils": [list(peril) for peril in perils], "pricing": dict(pricing or {})}
+        body = {
+            "perils": [[peril] if isinstance(peril, str) else list(peril) for peril in perils],
+            "pricing": dict(pricing or {}),
+        }
         return _read(Model, self._call("POST", "premiums", json=body))
 
     def model(self, model: str) -> Model:
         return _read(Model, self._call("GET", "models", model))
+
+    def _model_through_outage(self, model: str, deadline: float | None) -> Model:
+        """A model's job survives a restart of the service or its database, so waiting for it should too."""
+        giving_up = time.monotonic() + _OUTAGE_SECONDS
+        while True:
+            try:
+                return self.model(model)
+            except ServiceError as error:
+                if error.status not in (None, 429, 502, 503, 504) or time.monotonic() > giving_up:
+                    raise
+                if deadline is not None and time.monotonic() > deadline:
+                    raise TimeoutError(f"The model's status is unknown. {error.detail}") from error
+            time.sleep(0.5)
 
     def wait(
         self, model: str, *, timeout: float | None = None, on_progress: Callable[[Model], None] | None = None
     ) -> Model:
         """Returns the ready model. Raises ServiceError if it fails, and TimeoutError after `timeout` seconds."""
         started = time.monotonic()
-        while (found := self.model(model)).status != "ready":
+        while (
+            found := self._model_through_outage(model, None if timeout is None else started + timeout)
+        ).status != "ready":
             if found.status == "failed":
                 raise ServiceError(422 if found.refused else 500, found.error or "The model failed.")
             if on_progress:
@@ -258,7 +205,8 @@ class InsurerClient(_Client):
         return self._call("GET", "models", model, "export", params={"format": format}).content
 
     def _quote(self, kind: str, name: str, policies: Sequence[Json], explain: bool) -> Quotes:
-        body = self._call("POST", kind, name, "quotes", json={"policies": list(policies), "explain": explain}).json()
+        plain = [{key: _plain(value) for key, value in policy.items()} for policy in policies]
+        body = self._call("POST", kind, name, "quotes", json={"policies": plain, "explain": explain}).json()
         return Quotes(body["model"], body["quotes"])
 
     def quote(self, model: str, policies: Sequence[Json], *, explain: bool = False) -> Quotes:
