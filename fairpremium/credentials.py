@@ -35,7 +35,7 @@ def pair(
     file = directory / "credentials.json"
     if not file.exists():
         insurer.connect(enrolment.enrol(ttp, LOCAL_INSURER, insurer.card(), ttp_url))
-        write_private(directory / "ca.pem", "".join(p.authority.certificate_file.read_text() for p in (ttp, insurer)))
+        write_private(directory / "ca.pem", "".join(p.trusted_by_callers() for p in (ttp, insurer)))
         with insurer.database.write() as connection:
             values = {f"{role}_token": tokens.issue(connection, role)[1] for role in ("actuary", "quote")}
         values |= issue_client(ttp, "custodian", LOCAL_INSURER, directory) | issue_client(

@@ -42,7 +42,6 @@ _OTHERS = (
     "GET /v1/tariffs/{name}",
     "PUT /v1/tariffs/{name}",
     "POST /v1/tariffs/{name}/rollback",
-    "GET /metrics",
 )
 
 
@@ -53,6 +52,7 @@ def create_app(insurer: Insurer) -> FastAPI:
         *(Rule(route, _ANYONE, limits.JSON_BYTES, rate=quote_rate, direct=call) for route, call in _QUOTES.items()),
         *(Rule(route, _ACTUARY, settings.max_upload_bytes, is_json=False) for route in _UPLOADS),
         *(Rule(route, _ACTUARY) for route in _OTHERS),
+        Rule("GET /metrics", (*_ACTUARY, "metrics")),
     ]
     worker = WorkerProcess("insurer_service.worker", settings)
     routers = [quotes.router, portfolios.router, models.router, budget_routes.router, report.router, exports.router]

@@ -1,5 +1,6 @@
 """The insurer's directory, keys and database, and what it knows of its TTP."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from insurer_service.settings import InsurerSettings
@@ -7,7 +8,7 @@ from shared.errors import InputError
 from shared.messages import Invitation
 from shared.security.certificates import certificate_request
 from shared.security.files import read_document, write_document, write_private
-from shared.security.keyring import Card
+from shared.security.keyring import Card, from_key_on
 from shared.serving.party import Party
 
 
@@ -39,3 +40,9 @@ class Insurer(Party):
         if card.party != "ttp":
             raise InputError("This is an insurer's card. Give the TTP's.")
         write_document(self.invitation_file, self.invitation().model_copy(update={"card": card}))
+
+    def retire_older_keys(self, signed_with: str) -> None:
+        card = self.invitation().card
+        # With a read-only directory, `trust` of the TTP's next card does the same.
+        with suppress(OSError):
+            self.trust(card.model_copy(update={"keys": from_key_on(card.keys, signed_with)}))

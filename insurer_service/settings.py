@@ -13,6 +13,7 @@ class InsurerSettings(ServiceSettings):
 
     port: int = Field(8443, ge=0, le=65535)
     quotes_per_second: float = Field(50_000, gt=0)
+    ttp_proxy: str | None = Field(None, pattern=r"^https?://", repr=False)
     # These four replace what the TTP's invitation says.
     ttp_url: str | None = Field(None, pattern=r"^https://")
     ttp_ca_file: Path | None = None

@@ -12,7 +12,7 @@ from shared.modelling.heads import Heads
 from shared.modelling.splitting import Split
 from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon
 from shared.records import Flags, Floats, Octets, Record
-from shared.security.keyring import Card, Key, KeyDocument
+from shared.security.keyring import Card, Key, KeyDocument, fingerprint
 from shared.security.pseudonyms import SIZE
 
 REPEAT = (
@@ -21,10 +21,8 @@ REPEAT = (
 )
 
 
-def in_parts(content: bytes) -> list[memoryview]:
-    return [
-        memoryview(content)[start : start + limits.PART_BYTES] for start in range(0, len(content), limits.PART_BYTES)
-    ]
+def in_parts(content: bytes, size: int = limits.PART_BYTES) -> list[memoryview]:
+    return [memoryview(content)[start : start + size] for start in range(0, len(content), size)]
 
 
 class Invitation(KeyDocument):
@@ -37,6 +35,11 @@ class Invitation(KeyDocument):
     authority: str
     client_certificate: str
 
+    @property
+    def id(self) -> str:
+        """Of all that says who the TTP is."""
+        return fingerprint(self.card.id.encode(), self.url.encode(), self.authority.encode())
+
 
 class Manifest(Record):
     """Opens a fit. Its request follows in `parts` pieces."""
@@ -44,6 +47,7 @@ class Manifest(Record):
     attribute_set: Name
     parts: int = Field(ge=1)
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+    part_bytes: int = Field(limits.PART_BYTES, ge=1, le=limits.PART_BYTES)
 
 
 class FitRequest(Record):
@@ -118,6 +122,8 @@ class ReleaseBudget(Record):
 
 class Enquiry(Record):
     release_epsilon: ReleaseEpsilon | None = None
+    # Only there to find out how large a body gets through to the TTP.
+    padding: Octets | None = None
 
 
 class Terms(Record):

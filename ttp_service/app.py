@@ -10,6 +10,7 @@ from shared.serving.worker import WorkerProcess
 from ttp_service.custody import routes as custody
 from ttp_service.fits import budget_routes
 from ttp_service.fits import routes as fits
+from ttp_service.fits.cluster import check_own_authority
 from ttp_service.party import Ttp
 from ttp_service.schema import fits as fit_table
 
@@ -20,6 +21,7 @@ _SEALED_ROUTES = (
     "PUT /v1/fits/{id}/parts/{number}",
     "POST /v1/fits/{id}/delivery/{number}",
     "POST /v1/fits/{id}/receipt",
+    "POST /v1/fits/{id}/withdrawal",
     "POST /v1/fits/{id}/prices",
 )
 
@@ -36,7 +38,7 @@ def create_app(ttp: Ttp) -> FastAPI:
         Rule("PUT /v1/budgets/{insurer}/{name}", _OPERATOR),
         Rule("PUT /v1/budgets/{insurer}/{name}/release", _OPERATOR),
         Rule("GET /v1/audit", _OPERATOR),
-        Rule("GET /metrics", _CUSTODIAN + _OPERATOR),
+        Rule("GET /metrics", (*_CUSTODIAN, *_OPERATOR, "metrics")),
     ]
     worker = WorkerProcess("ttp_service.worker", ttp.settings)
     return build_app(
@@ -51,5 +53,7 @@ def create_app(ttp: Ttp) -> FastAPI:
 
 def run(ttp: Ttp, inherited_socket: int | None = None) -> None:
     ttp.open()
+    if ttp.settings.dask_scheduler:
+        check_own_authority(ttp.settings)
     client_authority = ttp.settings.client_ca_file or ttp.authority.certificate_file
     serve(create_app(ttp), ttp.settings, client_authority, inherited_socket)

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from shared.errors import InputError, NotFoundError, quoted
 from shared.messages import Invitation
 from shared.options import NAME_PATTERN
-from shared.security.keyring import Card, Key, KeyDocument, PublicKeys
+from shared.security.keyring import Card, Key, KeyDocument, PublicKeys, from_key_on
 from shared.storage import tokens
 from ttp_service import audit
 from ttp_service.party import Ttp
@@ -59,7 +59,7 @@ def enrol(ttp: Ttp, insurer: str, card: Card, url: str) -> Invitation:
         token=token,
         linkage_key=linkage_key,
         card=ttp.card(),
-        authority=ttp.authority.certificate_file.read_text(),
+        authority=ttp.trusted_by_callers(),
         client_certificate=certificate,
     )
 
@@ -70,9 +70,21 @@ def trust(ttp: Ttp, insurer: str, card: Card) -> None:
         audit.record(ttp, connection, _ACTOR, "card trusted", insurer=insurer, keys=[each.id for each in card.keys])
 
 
+def retire_older_keys(ttp: Ttp, insurer: str, signed_with: str) -> None:
+    with ttp.database.write(f"insurers/{insurer}") as connection:
+        stored = load_enrolment(ttp, connection, insurer)
+        if len(kept := from_key_on(stored.keys, signed_with)) < len(stored.keys):
+            _store_keys(ttp, connection, insurer, Card(party="insurer", keys=kept), stored.linkage_key)
+            audit.record(
+                ttp, connection, "worker", "older keys retired", insurer=insurer, keys=[each.id for each in kept]
+            )
+
+
 def issue_token(ttp: Ttp, role: str, insurer: str | None) -> str:
-    if (role == "operator") != (insurer is None):
-        raise InputError("A custodian's or an insurer's token needs --insurer; an operator's takes none.")
+    if (role in ("operator", "metrics")) != (insurer is None):
+        raise InputError(
+            "A custodian's or an insurer's token needs --insurer; an operator's and a metrics token take none."
+        )
     with ttp.database.write() as connection:
         if insurer is not None:
             load_enrolment(ttp, connection, insurer)

@@ -1,5 +1,6 @@
 """The steps that docker-compose.yml runs. Both set-up steps can be repeated safely."""
 
+import os
 import secrets
 from pathlib import Path
 from typing import Annotated
@@ -49,14 +50,22 @@ def pair(
 @app.command()
 def probe(directory: Annotated[Path, typer.Option("--dir")], port: Annotated[int, typer.Option()]) -> None:
     """Exit with 0 if the service in this container is ready."""
-    import httpx
+    import http.client
 
     from fairpremium.client import ServiceError
     from shared.security.certificates import client_context
 
-    # The TTP lets nobody in without a client certificate, so its own checks have one too.
-    context = client_context(directory / "ca.pem", directory / "probe.pem", directory / "probe.key")
+    # The service's certificate is trusted as it stands, whoever issued it and for whatever name.
+    named = (os.environ.get(f"FAIRPREMIUM_{party}_TLS_CERT_FILE") for party in ("TTP", "INSURER"))
+    context = client_context(directory / "server.pem", directory / "probe.pem", directory / "probe.key")
+    context.check_hostname = False
+    for file in filter(None, named):
+        context.load_verify_locations(file)
+    connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=5, context=context)
     try:
-        httpx.get(f"https://127.0.0.1:{port}/readyz", verify=context, trust_env=False).raise_for_status()
-    except httpx.HTTPError as error:
+        connection.request("GET", "/readyz")
+        status = connection.getresponse().status
+    except (OSError, http.client.HTTPException) as error:
         raise ServiceError(None, f"Not ready: {error}") from None
+    if status != 200:
+        raise ServiceError(None, f"Not ready: HTTP {status}")

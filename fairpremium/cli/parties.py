@@ -21,6 +21,8 @@ ttp_tokens, insurer_tokens = (typer.Typer(help="Issue and revoke tokens.", no_ar
 ttp_audit = typer.Typer(help="The audit log.", no_args_is_help=True)
 ttp.add_typer(ttp_audit, name="audit")
 
+_OUTSIDE_CLIENTS = "The TTP admits the client certificates of CLIENT_CA_FILE, which may not include the one made here."
+
 CardFile = Annotated[Path, typer.Option("--card", help="The other party's card.")]
 Url = Annotated[str, typer.Option(help="Where callers reach this service, such as https://ttp.example:8444.")]
 Inherited = Annotated[int | None, typer.Option("--socket", hidden=True)]
@@ -30,11 +32,13 @@ class TtpRole(StrEnum):
     custodian = "custodian"
     operator = "operator"
     insurer = "insurer"
+    metrics = "metrics"
 
 
 class InsurerRole(StrEnum):
     actuary = "actuary"
     quote = "quote"
+    metrics = "metrics"
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -94,8 +98,33 @@ def enrol(name: str, card: CardFile, url: Url, out: Annotated[Path, typer.Option
     from ttp_service import enrolment
 
     theirs = read_document(card, Card)
-    write_document(out, enrolment.enrol(_opened_ttp(directory), name, theirs, url))
+    party = _opened_ttp(directory)
+    write_document(out, invitation := enrolment.enrol(party, name, theirs, url))
     print(f"Enrolled {name} with key id {theirs.keys[-1].id}. Send {out} to it over a private channel.")
+    print(f"Card id: {theirs.id}\nInvitation id: {invitation.id}")
+    if party.settings.client_ca_file:
+        console.warn([f"{_OUTSIDE_CLIENTS} The insurer must set CLIENT_CERT_FILE and CLIENT_KEY_FILE to one of those."])
+
+
+@ttp.command()
+def cluster_ca(
+    out: Annotated[Path, typer.Option(help="A directory for the authority and one certificate for all nodes.")],
+    host: Annotated[
+        list[str] | None, typer.Option(help="A name of the scheduler or a worker. May be repeated.")
+    ] = None,
+) -> None:
+    """Make a certificate authority for the dask cluster alone."""
+    from shared.security.certificates import LOOPBACK, Authority, certificate_request
+    from shared.security.files import write_private
+
+    if (out / "keyring.json").exists():
+        raise InputError(f"{out} is a party's own directory. Give the cluster another.")
+    authority = Authority(out)
+    authority.create("cluster")
+    request = certificate_request(out / "node.key")
+    write_private(out / "node.pem", authority.issue(request, "node", [*(host or ()), *LOOPBACK], also_client=True))
+    for setting, name in (("CA", "ca.pem"), ("CERT", "node.pem"), ("KEY", "node.key")):
+        print(f"FAIRPREMIUM_TTP_DASK_{setting}_FILE={(out / name).resolve()}")
 
 
 @ttp.command("trust")
@@ -105,7 +134,8 @@ def trust_insurer(name: str, card: CardFile, directory: Directory) -> None:
     from shared.security.keyring import Card
     from ttp_service import enrolment
 
-    enrolment.trust(_opened_ttp(directory), name, read_document(card, Card))
+    enrolment.trust(_opened_ttp(directory), name, theirs := read_document(card, Card))
+    print(f"Card id: {theirs.id}")
 
 
 @ttp.command()
@@ -145,6 +175,8 @@ def issue_ttp_token(
     insurer: Annotated[str | None, typer.Option(help="The insurer that a custodian acts for.")] = None,
     out: Annotated[Path | None, typer.Option(help="A directory for a connection file and client certificate.")] = None,
     url: Url = "https://localhost:8444",
+    cert_file: Annotated[Path | None, typer.Option(help="A client certificate from your own authority.")] = None,
+    key_file: Annotated[Path | None, typer.Option(help="Its key.")] = None,
 ) -> None:
     """Print a new token, or with --out write all that its holder needs."""
     from fairpremium.credentials import issue_client, write_connection
@@ -155,8 +187,15 @@ def issue_ttp_token(
     if out is None:
         print(enrolment.issue_token(party, role, insurer))
         return
+    if (cert_file is None) != (key_file is None):
+        raise InputError("Give both --cert-file and --key-file.")
+    own = [file.read_bytes() for file in (cert_file, key_file) if file]
     values = issue_client(party, role, insurer, out)
-    write_private(out / "ttp-ca.pem", party.authority.certificate_file.read_text())
+    for suffix, content in zip(("pem", "key"), own, strict=False):
+        write_private(out / f"{role}.{suffix}", content)
+    if party.settings.client_ca_file and not own:
+        console.warn([f"{_OUTSIDE_CLIENTS} Give one of those with --cert-file and --key-file."])
+    write_private(out / "ttp-ca.pem", party.trusted_by_callers())
     write_connection(out / f"{role}.json", {"ttp_url": url, "ca_file": "ttp-ca.pem", **values})
     print(out / f"{role}.json")
 
@@ -204,6 +243,7 @@ def connect(invitation: Path, directory: Directory) -> None:
     party.open()
     party.connect(accepted)
     print(f"Connected to {accepted.url}, with key id {accepted.card.keys[-1].id}")
+    print(f"Invitation id: {accepted.id}")
 
 
 @insurer.command("trust")
@@ -212,7 +252,8 @@ def trust_ttp(card: CardFile, directory: Directory) -> None:
     from shared.security.files import read_document
     from shared.security.keyring import Card
 
-    insurer_at(directory).trust(read_document(card, Card))
+    insurer_at(directory).trust(theirs := read_document(card, Card))
+    print(f"Card id: {theirs.id}")
 
 
 @insurer_tokens.command("issue")
@@ -234,6 +275,6 @@ def issue_insurer_token(
     if out is None:
         print(token)
         return
-    write_private(out / "insurer-ca.pem", party.authority.certificate_file.read_text())
+    write_private(out / "insurer-ca.pem", party.trusted_by_callers())
     write_connection(out / f"{role}.json", {"insurer_url": url, "ca_file": "insurer-ca.pem", f"{role}_token": token})
     print(out / f"{role}.json")

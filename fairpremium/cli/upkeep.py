@@ -58,7 +58,9 @@ def add_upkeep(
     @app.command()
     def card(directory: Directory) -> None:
         """Print the public keys, for the other party."""
-        print(party_at(directory).card().model_dump_json(indent=2))
+        own = party_at(directory).card()
+        print(own.model_dump_json(indent=2))
+        console.say(f"Card id: {own.id}")
 
     @app.command()
     def backup(directory: Directory, out: Annotated[Path, typer.Option(help="A new directory.")]) -> None:

@@ -9,12 +9,14 @@ from insurer_service.exports import export
 from shared.serving.app import PathName
 
 router = APIRouter(prefix="/v1", tags=["models"])
+# Client generators go by the first one, and all of them know application/octet-stream.
+_MEDIA_TYPES = sorted(kind.media_type for kind in export.FORMATS.values())
 
 
 @router.get(
     "/models/{id}/export",
     response_class=Response,
-    responses={200: {"content": {kind.media_type: {} for kind in export.FORMATS.values()}}},
+    responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES}}},
 )
 def get_export(id: PathName, format: Literal["tables", "onnx", "pmml"], insurer: Service) -> Response:
     """The model as a file that takes raw rating factors."""

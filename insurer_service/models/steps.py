@@ -57,9 +57,13 @@ class Steps:
         draft, request = prepare(book, self.insurer.invitation().linkage_key, for_residual=agreed.has_residual)
         draft.warnings.extend(agreed.warnings)
         packed = request.model_copy(update={"release_sharing": plan.release_sharing or (1, 1)}).pack()
-        parts = in_parts(packed)
+        size = self.ttp.part_size(plan.attribute_set, len(packed))
+        parts = in_parts(packed, size)
         manifest = Manifest(
-            attribute_set=plan.attribute_set, parts=len(parts), sha256=hashlib.sha256(packed).hexdigest()
+            attribute_set=plan.attribute_set,
+            parts=len(parts),
+            sha256=hashlib.sha256(packed).hexdigest(),
+            part_bytes=size,
         )
         stored: dict[str, bytes | memoryview] = {
             "transform": draft.pack(),
@@ -157,7 +161,21 @@ class Steps:
             with job.postponed(0.1 * manifest.parts**0.5) as connection:
                 store.update(connection, job.id, progress="The TTP is fitting the heads")
 
+    def _withdraw(self, job: Job) -> None:
+        try:
+            self.ttp.withdraw(job.id.removesuffix(store.WITHDRAWAL))
+        except UnavailableError:
+            with job.postponed(_LONGEST_BACKOFF, waits=job.waits + 1):
+                return
+        except ProblemError:
+            log("withdrawal refused", job=job.id)
+        with job.finished():
+            pass
+
     def step(self, job: Job) -> None:
+        if job.id.endswith(store.WITHDRAWAL):
+            self._withdraw(job)
+            return
         try:
             self._advance(job)
         except UnavailableError as error:

@@ -3,8 +3,10 @@
 import ssl
 
 import httpx
+import numpy as np
 
 from insurer_service.party import Insurer
+from shared import limits
 from shared.errors import InputError, UnavailableError
 from shared.messages import Delivery, Enquiry, FitState, Manifest, Prices, Terms
 from shared.modelling.design import Design
@@ -13,6 +15,8 @@ from shared.security.certificates import client_context
 
 # Waiting may cure these: an outage, a rate limit, or credentials that an operator is replacing.
 _PASSING = {401, 408, 429}
+# The second fits under nginx's default limit of 1 MiB.
+_PART_SIZES = (limits.PART_BYTES, 1000 << 10, 100 << 10)
 _NO_ROUTE = "There is no such route."
 # What a TTP offers if it is too old to say.
 _FIRST_TERMS = Terms(estimators=["posterior-mean", "corrected-risk"])
@@ -43,7 +47,9 @@ class TtpClient:
             settings.client_cert_file or settings.dir / "client.pem",
             settings.client_key_file or settings.dir / "client.key",
         )
-        return httpx.Client(verify=context, timeout=httpx.Timeout(120, connect=5), trust_env=False)
+        return httpx.Client(
+            verify=context, timeout=httpx.Timeout(120, connect=5), proxy=settings.ttp_proxy, trust_env=False
+        )
 
     def _call(self, method: str, fit: str, suffix: str, content: bytes = b"") -> bytes:
         return self._exchange(method, f"/v1/fits/{fit}{suffix}", fit, content)
@@ -67,6 +73,11 @@ class TtpClient:
             raise UnavailableError(f"{url} does not answer ({type(error).__name__}: {error})") from None
         if response.status_code in _PASSING or response.status_code >= 500:
             raise UnavailableError(_detail(response))
+        if response.status_code == 413 and response.headers.get("content-type") != "application/problem+json":
+            raise UnavailableError(
+                f"a proxy before it refuses a body of {len(body):,} bytes. Raise its limit, which in nginx is "
+                "client_max_body_size."
+            )
         if response.status_code == 404 and _detail(response) == _NO_ROUTE:
             raise _NoRouteError(_NO_ROUTE)
         if response.status_code != 200:
@@ -77,6 +88,8 @@ class TtpClient:
             raise UnavailableError(f"its answer was refused. {error}") from None
         if header.nonce != nonce:
             raise UnavailableError("its answer was refused, as a replay of an earlier one.")
+        if header.sender_key != peer[0].id:
+            self._insurer.retire_older_keys(header.sender_key)
         return answer
 
     def close(self) -> None:
@@ -89,6 +102,28 @@ class TtpClient:
             return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set, enquiry))
         except _NoRouteError:
             return _FIRST_TERMS
+
+    def part_size(self, attribute_set: str, size: int) -> int:
+        """The largest that gets through to the TTP, found before the fit is opened and spends anything."""
+        if self.terms(attribute_set) is _FIRST_TERMS:
+            return _PART_SIZES[1]
+        for part in _PART_SIZES:
+            enquiry = Enquiry(padding=np.zeros(min(part, size), np.uint8)).pack()
+            try:
+                self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set, enquiry)
+            except UnavailableError:
+                # A proxy may also just hang up on a large body.
+                if part == _PART_SIZES[-1]:
+                    raise
+            else:
+                break
+        return part
+
+    def withdraw(self, fit: str) -> None:
+        try:
+            self._call("POST", fit, "/withdrawal")
+        except _NoRouteError:
+            self.confirm(fit)
 
     def open_fit(self, fit: str, manifest: Manifest) -> FitState:
         return FitState.unpack(self._call("PUT", fit, "", manifest.pack()))

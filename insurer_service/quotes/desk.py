@@ -1,6 +1,5 @@
 """Answers quote requests from memory."""
 
-import time
 from typing import Any
 
 import orjson
@@ -13,7 +12,7 @@ from insurer_service.quotes import tariffs
 from insurer_service.quotes.quoting import Policy, quote
 from shared import limits
 from shared.errors import InputError, TooLargeError, quoted, suggestion
-from shared.serving.access import CACHE_SECONDS
+from shared.serving.remembered import Remembered
 
 _KEPT_RATINGS = 64
 _KEYS = frozenset({"policies", "explain"})
@@ -49,27 +48,17 @@ class QuoteDesk:
     def __init__(self, insurer: Insurer) -> None:
         self._insurer = insurer
         self._ratings: dict[str, Rating] = {}
-        self._in_force: dict[str, tuple[str, float]] = {}
-        self._switches = 0
+        self._in_force = Remembered(self._look_up, insurer.settings.outage_seconds)
 
     def switched(self) -> None:
-        self._switches += 1
-        self._in_force.clear()
+        self._in_force.forget_all()
 
     def _look_up(self, name: str) -> str:
         with self._insurer.database.read() as connection:
             return tariffs.describe(connection, name).model
 
     async def model_named(self, name: str) -> str:
-        known = self._in_force.get(name)
-        if known and time.monotonic() < known[1]:
-            return known[0]
-        switches = self._switches
-        model = await run_in_threadpool(self._look_up, name)
-        # A look-up that a switch overtook must not be remembered.
-        if switches == self._switches:
-            self._in_force[name] = (model, time.monotonic() + CACHE_SECONDS)
-        return model
+        return await self._in_force.get(name, through_outage=True)
 
     async def answer(self, model: str, body: bytes) -> bytes:
         rating = self._ratings.get(model)

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import BaseModel, ConfigDict, Field
 
 from shared.errors import InputError
+from shared.security.certificates import requested_key
 from shared.security.files import read_document, write_document
 
 Key = Annotated[bytes, Field(min_length=32, max_length=32)]
@@ -41,6 +42,24 @@ class Card(KeyDocument):
     party: Literal["ttp", "insurer"]
     keys: list[PublicKeys] = Field(min_length=1)
     certificate_request: str | None = None
+
+    @property
+    def id(self) -> str:
+        """Of the whole card. A certificate request is signed anew each time, so its key stands for it."""
+        requested = requested_key(self.certificate_request) if self.certificate_request else b""
+        return fingerprint(self.party.encode(), *(key.signing + key.sealing for key in self.keys), requested)
+
+
+def fingerprint(*parts: bytes) -> str:
+    """128 bits, in groups that can be read out over the phone."""
+    digest = hashlib.sha256(b"".join(len(part).to_bytes(4) + part for part in parts)).hexdigest()
+    return "-".join(digest[start : start + 4] for start in range(0, 32, 4))
+
+
+def from_key_on(keys: list[PublicKeys], signed_with: str) -> list[PublicKeys]:
+    """A party never goes back to an older key, so once it signs with one, all before it are void."""
+    ids = [key.id for key in keys]
+    return keys[ids.index(signed_with) :] if signed_with in ids else keys
 
 
 class KeyPair(KeyDocument):

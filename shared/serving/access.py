@@ -2,15 +2,11 @@
 
 import time
 
-from starlette.concurrency import run_in_threadpool
-
 from shared.errors import TooManyError, UnauthorizedError
+from shared.serving.remembered import Remembered
 from shared.storage import tokens
 from shared.storage.database import Database
 from shared.storage.tokens import Caller
-
-# Revocation takes this long to bite. In exchange, a quote makes no database call.
-CACHE_SECONDS = 1.0
 
 
 class RateLimit:
@@ -32,28 +28,23 @@ class RateLimit:
 
 
 class Authenticator:
-    def __init__(self, database: Database, attempts_per_second: float) -> None:
+    def __init__(self, database: Database, attempts_per_second: float, outage_seconds: float) -> None:
         self._database = database
         self._attempts = RateLimit(attempts_per_second)
-        self._known: dict[bytes, tuple[Caller, float]] = {}
+        self._callers = Remembered(self._identify, outage_seconds)
 
-    def _identify(self, token: str) -> Caller | None:
-        with self._database.read() as connection:
-            return tokens.identify(connection, token)
-
-    async def __call__(self, authorization: bytes, address: str) -> Caller:
-        known = self._known.get(authorization)
-        if known and time.monotonic() < known[1]:
-            return known[0]
-        if known is None:
-            self._attempts.take(address)
+    def _identify(self, authorization: bytes) -> Caller:
         scheme, _, token = authorization.decode("latin-1").partition(" ")
         if scheme.lower() != "bearer" or not token:
             raise UnauthorizedError("Send a token as `Authorization: Bearer TOKEN`.")
-        caller = await run_in_threadpool(self._identify, token.strip())
-        if caller is None or len(self._known) > 10_000:
-            self._known.clear()
+        with self._database.read() as connection:
+            caller = tokens.identify(connection, token.strip())
         if caller is None:
             raise UnauthorizedError("The token is unknown or revoked.")
-        self._known[authorization] = (caller, time.monotonic() + CACHE_SECONDS)
         return caller
+
+    async def __call__(self, authorization: bytes, address: str, *, through_outage: bool) -> Caller:
+        """Only unknown tokens count against an address, which behind a proxy is everyone's."""
+        if authorization not in self._callers:
+            self._attempts.take(address)
+        return await self._callers.get(authorization, through_outage=through_outage)

@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from shared import VERSION
 from shared.errors import UnavailableError
 from shared.options import NAME_PATTERN, describe
-from shared.serving import problems
+from shared.serving import api_page, problems
 from shared.serving.access import Authenticator, RateLimit
 from shared.serving.gate import PUBLIC, Gate, Rule
 from shared.serving.metrics import Metrics
@@ -22,6 +22,7 @@ from shared.serving.worker import WorkerProcess
 from shared.storage.tokens import Caller
 
 _PUBLIC_RULES = [Rule(f"GET {path}", PUBLIC) for path in ("/healthz", "/readyz", "/openapi.json")]
+_PUBLIC_RULES += [Rule(route, PUBLIC) for route in api_page.ROUTES]
 _basics = APIRouter(tags=["operations"])
 
 
@@ -58,9 +59,9 @@ def readiness(request: Request, worker: Worker) -> dict[str, str]:
 
 
 @_basics.get("/metrics", response_class=PlainTextResponse)
-def metrics(request: Request) -> Response:
-    """Prometheus metrics."""
-    return PlainTextResponse(request.app.state.metrics.render(), media_type="text/plain; version=0.0.4")
+def metrics(request: Request, caller: Calling) -> Response:
+    """Prometheus metrics. A caller who acts for one insurer gets that insurer's fits alone."""
+    return PlainTextResponse(request.app.state.metrics.render(caller.insurer), media_type="text/plain; version=0.0.4")
 
 
 async def _invalid(_: Request, error: Exception) -> Response:
@@ -85,6 +86,9 @@ def _describe_access(document: dict[str, Any], rules: Sequence[Rule]) -> None:
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
             operation["responses"].pop("422", None)
+            for media_type, answer in operation["responses"].get("200", {}).get("content", {}).items():
+                if "json" not in media_type and not media_type.startswith("text/"):
+                    answer["schema"] = {"type": "string", "format": "binary"}
             operation["responses"]["default"] = {"description": "A problem", "content": content}
             if allowed := roles[f"{method.upper()} {path}"]:
                 operation |= {"security": [{"token": []}], "x-roles": list(allowed)}
@@ -116,10 +120,16 @@ def build_app(
         # Exported traces would carry paths and exception messages out of the service.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.party, app.state.worker, app.state.metrics = party, worker, Metrics(party.database, status)
-    for router in (*routers, _basics):
+    app.state.party, app.state.worker, app.state.metrics = party, worker, Metrics(party.database, status, worker)
+    for router in (*routers, _basics, api_page.router):
         app.include_router(router)
     rules, rate = [*rules, *_PUBLIC_RULES], party.settings.requests_per_second
-    app.add_middleware(Gate, rules, Authenticator(party.database, rate), RateLimit(rate), app.state.metrics)
+    app.add_middleware(
+        Gate,
+        rules,
+        Authenticator(party.database, rate, party.settings.outage_seconds),
+        RateLimit(rate),
+        app.state.metrics,
+    )
     _describe_access(app.openapi(), rules)
     return app

@@ -31,6 +31,12 @@ class _MemoryParser(MultiPartParser):
     # Never spill to disk: an upload may hold true attributes.
     spool_max_size = 1 << 62
 
+    def on_headers_finished(self) -> None:
+        """A part with no file name would be decoded as text and held to 1 MiB, so each is given one."""
+        if disposition := self._current_part.content_disposition:
+            self._current_part.content_disposition = disposition + b'; filename="part"'
+        super().on_headers_finished()
+
 
 async def _part(form: FormData, name: str) -> bytes | None:
     part = form.get(name)
@@ -44,7 +50,7 @@ async def read_upload(request: Request, field: str, kind: type[Document]) -> tup
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         raise InputError("Send multipart/form-data, with the table in a part named `file`.")
     try:
-        form = await _MemoryParser(request.headers, request.stream(), max_files=4, max_fields=4).parse()
+        form = await _MemoryParser(request.headers, request.stream(), max_files=8, max_fields=4).parse()
     except MultiPartException as error:
         raise InputError(f"The multipart body is malformed: {error.message}") from None
     try:

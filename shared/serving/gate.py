@@ -36,6 +36,7 @@ class Rule:
     is_json: bool = True
     rate: RateLimit | None = None
     # For a hot route: its endpoint, called without FastAPI's routing, which costs as much as a quote.
+    # Such a route needs no database, so its callers stay known through an outage.
     direct: Callable[[Request], Awaitable[Response]] | None = None
 
     @cached_property
@@ -106,7 +107,9 @@ class Gate:
     async def _admit(self, scope: Scope, headers: dict[bytes, bytes], rule: Rule | None, receive: Receive) -> Receive:
         if rule is None or rule.roles != PUBLIC:
             address = (scope.get("client") or ("",))[0]
-            caller = scope["caller"] = await self._authenticate(headers.get(b"authorization", b""), address)
+            caller = scope["caller"] = await self._authenticate(
+                headers.get(b"authorization", b""), address, through_outage=bool(rule and rule.direct)
+            )
             ((rule and rule.rate) or self._rate).take(caller.token_id)
             if rule is None:
                 allowed = list(self._rules_at(scope["path"]))
@@ -126,7 +129,11 @@ class Gate:
         headers = dict(scope["headers"])
         given = headers.get(b"x-request-id")
         request_id = given.decode() if given and _REQUEST_ID.fullmatch(given) else os.urandom(8).hex()
-        rule = self._rules_at(scope["path"]).get(scope["method"])
+        rules = self._rules_at(scope["path"])
+        if scope["method"] == "HEAD" and "GET" in rules and rules["GET"].roles == PUBLIC:
+            # A copy, since the server drops the body by its own.
+            scope = {**scope, "method": "GET"}
+        rule = rules.get(scope["method"])
 
         async def answer(message: Message) -> None:
             nonlocal status

@@ -39,6 +39,12 @@ class Party:
         if self._sqlite_file(directory).exists():
             # New keys beside an old database would hide that its data can no longer be read.
             self.keys.load()
+        if self.settings.database_url and not self.keys.path.exists() and self.database.is_in_use():
+            raise InputError(
+                f"The database is in use under keys that are not in {directory}. New keys could not read it, and would "
+                "break its audit log. Give the directory that belongs to it, restore that from a backup, or use "
+                "a new database."
+            )
         self.keys.create()
         self.authority.create(self.name)
         if hosts or not (directory / "server.pem").exists():
@@ -54,6 +60,10 @@ class Party:
         if not self.settings.database_url:
             self._sqlite_file(self.settings.dir).touch(0o600)
         self.database.migrate(self.migrations)
+
+    def trusted_by_callers(self) -> str:
+        """The authority behind the server's certificate. If the operator names none, that certificate stands in."""
+        return (self.settings.ca_file or self.settings.tls_cert_file or self.authority.certificate_file).read_text()
 
     def card(self) -> Card:
         return Card(party=self.name, keys=self.keys.load().published())

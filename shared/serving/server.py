@@ -1,22 +1,38 @@
 """Runs an app over TLS 1.3 until SIGTERM or SIGINT."""
 
+import asyncio
 import gc
 import os
 import signal
 import socket
+import ssl
 import sys
 import threading
+from collections.abc import Generator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import uvicorn
+import uvloop
 from fastapi import FastAPI
+from starlette.types import Receive, Scope, Send
 
 from shared.errors import InputError
 from shared.security.certificates import server_context
 from shared.serving.logs import capture_library_logs, log
+from shared.serving.problems import problem
 from shared.serving.settings import ServiceSettings
 
 _GRACE_SECONDS = 8
+_HEALTH_PATHS = ("/healthz", "/readyz")
+_QUIET: dict[str, Any] = {
+    "log_config": None,
+    "access_log": False,
+    "server_header": False,
+    "proxy_headers": False,
+    "ws": "none",
+}
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -28,21 +44,46 @@ def listen(host: str, port: int) -> socket.socket:
         raise InputError(f"Cannot listen on {host}:{port}: {error.strerror}.") from None
 
 
+class _HealthServer(uvicorn.Server):
+    """Plain HTTP for probes that have no certificate. It stops with the main server, which takes the signals."""
+
+    def __init__(self, app: FastAPI) -> None:
+        async def health_only(scope: Scope, receive: Receive, send: Send) -> None:
+            is_health = scope["path"] in _HEALTH_PATHS and scope["method"] in ("GET", "HEAD")
+            await (app if is_health else problem(404, "This port serves /healthz and /readyz alone."))(
+                scope, receive, send
+            )
+
+        super().__init__(uvicorn.Config(health_only, lifespan="off", **_QUIET))
+
+    @contextmanager
+    def capture_signals(self) -> Generator[None, None, None]:
+        yield
+
+
+async def _serve_both(server: uvicorn.Server, listener: socket.socket, app: FastAPI, plain: socket.socket) -> None:
+    health = _HealthServer(app)
+    probes = asyncio.create_task(health.serve([plain]))
+    await server.serve([listener])
+    health.should_exit = health.force_exit = True
+    await probes
+
+
 def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None, inherited: int | None) -> None:
     """`inherited` is a listening socket from the local launcher, which the service must not outlive."""
     capture_library_logs()
     context = server_context(settings.certificate, settings.key, client_authority)
+    if client_authority and (probe := settings.dir / "probe.pem").exists():
+        # Whoever issues the callers' certificates, the service's own probe gets in with this one.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        context.load_verify_locations(probe)
     listener = listen(settings.host, settings.port) if inherited is None else socket.socket(fileno=inherited)
     config = uvicorn.Config(
         app,
         ssl_context_factory=lambda *_: context,
-        log_config=None,
-        access_log=False,
-        server_header=False,
-        proxy_headers=False,
-        ws="none",
         timeout_keep_alive=75,
         timeout_graceful_shutdown=_GRACE_SECONDS,
+        **_QUIET,
     )
     server = uvicorn.Server(config)
 
@@ -61,5 +102,8 @@ def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None
         threading.Thread(target=stop_with_launcher, daemon=True).start()
     gc.freeze()
     log("started", port=listener.getsockname()[1])
-    server.run([listener])
+    if settings.health_port:
+        uvloop.run(_serve_both(server, listener, app, listen(settings.host, settings.health_port)))
+    else:
+        server.run([listener])
     log("stopped")

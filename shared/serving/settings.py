@@ -12,10 +12,14 @@ class ServiceSettings(BaseSettings):
     dir: Path
     host: str = "127.0.0.1"
     port: int = Field(ge=0, le=65535)
+    health_port: int | None = Field(None, ge=1, le=65535)
     database_url: str | None = Field(None, repr=False)
     database_password_file: Path | None = None
     tls_cert_file: Path | None = None
     tls_key_file: Path | None = None
+    # The authority behind that certificate, which this party's users and its peer must trust.
+    ca_file: Path | None = None
+    outage_seconds: float = Field(300, ge=0)
     max_upload_bytes: int = Field(4 << 30, ge=1)
     max_decompressed_bytes: int = Field(MAX_BYTES, ge=1)
     max_rows: int = Field(MAX_ROWS, ge=1)

@@ -37,6 +37,11 @@ class WorkerProcess:
         self._stopping = threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, daemon=True)
         self.is_ready = False
+        self.starts = 0
+
+    @property
+    def pid(self) -> str:
+        return str(self._child.pid if self._child else "none")
 
     def _supervise(self) -> None:
         # Blocks of rows already use every core; BLAS threads on top would only contend.
@@ -57,6 +62,7 @@ class WorkerProcess:
                 child.stdin.write(self._settings.model_dump_json().encode() + b"\n")
                 os.set_blocking(child.stdin.fileno(), False)
                 self._child = child
+                self.starts += 1
                 log("worker started", pid=child.pid)
                 if self._stopping.is_set():
                     break

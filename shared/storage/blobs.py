@@ -27,6 +27,10 @@ def _decrypt(keys: list[bytes], row: sa.RowMapping) -> bytes:
     return AESGCM(keys[row["key"]]).decrypt(sealed[:12], sealed[12:], _place(row["name"], row["part"], row["parts"]))
 
 
+def under(name: str) -> sa.ColumnElement[bool]:
+    return sa.func.substr(blobs.c.name, 1, len(name) + 1) == name + "/"
+
+
 class Blobs:
     def __init__(self, keys: KeyFile) -> None:
         self._keys = keys
@@ -57,8 +61,7 @@ class Blobs:
 
     def delete(self, connection: sa.Connection, name: str) -> None:
         """Deletes `name` and every blob under `name/`."""
-        under = sa.func.substr(blobs.c.name, 1, len(name) + 1) == name + "/"
-        connection.execute(blobs.delete().where((blobs.c.name == name) | under))
+        connection.execute(blobs.delete().where((blobs.c.name == name) | under(name)))
 
     def reencrypt(self, database: Database) -> int:
         """Moves every part to the newest key, one at a time, while the service runs."""

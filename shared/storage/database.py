@@ -2,6 +2,7 @@
 
 import hashlib
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from shared.errors import InputError
+from shared.errors import InputError, UnavailableError
+
+_SCRUB_TRIES = 25
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
@@ -32,8 +35,9 @@ class Database:
             sa.event.listen(self.engine, "connect", _configure_sqlite)
         elif address.get_backend_name() in ("postgres", "postgresql"):
             address = address.set(drivername="postgresql+psycopg", password=password)
+            timeout = {} if "connect_timeout" in address.query else {"connect_timeout": 10}
             try:
-                self.engine = sa.create_engine(address, pool_pre_ping=True, **options)
+                self.engine = sa.create_engine(address, pool_pre_ping=True, connect_args=timeout, **options)
             except ImportError:
                 raise InputError("PostgreSQL needs the `postgres` extra of fairpremium.") from None
         else:
@@ -58,6 +62,25 @@ class Database:
             elif lock:
                 take_lock(connection, lock)
             yield connection
+
+    def is_in_use(self) -> bool:
+        with self.read() as connection:
+            names = set(sa.inspect(connection).get_table_names()) & {"audit", "blobs", "tokens"}
+            return any(connection.execute(sa.select(1).select_from(sa.table(name)).limit(1)).first() for name in names)
+
+    def scrub(self) -> None:
+        """SQLite's write-ahead log keeps old pages, deleted data and all, until it is emptied."""
+        if not self.is_sqlite:
+            return
+        with self.engine.connect() as connection:
+            for _ in range(_SCRUB_TRIES):
+                # It waits for readers by itself, but not for another checkpoint.
+                if not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar():
+                    return
+                time.sleep(0.2)
+        raise UnavailableError(
+            "The change is made, but the old data is still in the database's log. Repeat the request."
+        )
 
     def migrate(self, migrations: Path) -> None:
         from alembic import command

@@ -41,4 +41,5 @@ idempotency = sa.Table(
     sa.Column("key", sa.String(64), primary_key=True),
     sa.Column("request", sa.String(64), nullable=False),
     sa.Column("resource", sa.String(200), nullable=False),
+    sa.Column("created_at", sa.Double, index=True),
 )

@@ -18,7 +18,7 @@ from ttp_service.custody.catalogue import find_row, get_row, lock_name
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
 from ttp_service.party import Ttp
-from ttp_service.schema import attribute_sets, releases
+from ttp_service.schema import attribute_sets, fits, releases
 
 
 def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
@@ -84,6 +84,7 @@ def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int
         _save(ttp, connection, set_id, content)
         erased = stored.records - content.records
         audit.record(ttp, connection, caller.token_id, "people erased", insurer=caller.insurer, set=name, people=erased)
+    ttp.database.scrub()
     return erased, content.records
 
 
@@ -91,6 +92,9 @@ def delete(ttp: Ttp, caller: Caller, name: str) -> None:
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
         set_id = get_row(connection, caller.insurer, name)["id"]
         ttp.blobs.delete(connection, f"sets/{set_id}")
+        for key in connection.scalars(sa.select(fits.c.key).where(fits.c.attribute_set == set_id)).all():
+            ttp.blobs.delete(connection, f"fits/{key}/delivery")
         connection.execute(releases.delete().where(releases.c.attribute_set == set_id))
         connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
         audit.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
+    ttp.database.scrub()

@@ -1,16 +1,38 @@
 """Keeps a fit's blocks on the TTP's own dask.distributed workers. The solver code is the same."""
 
+import math
 import ssl
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from typing import Any
 
-from shared.errors import UnavailableError
+from shared.errors import InputError, UnavailableError
 from shared.modelling.blocks import Backend, Block, Summation, Terms, add_up
+from shared.security.certificates import public_keys
 from ttp_service.settings import TtpSettings
 
 _ATTEMPTS = 4
 _TIMEOUT_SECONDS = 30
+
+
+def check_own_authority(settings: TtpSettings) -> None:
+    """Whoever holds a certificate of the cluster's authority can run code on it."""
+    others = [settings.dir / "ca.pem", settings.client_ca_file, settings.ca_file]
+    callers = {key for file in others if file and file.exists() for key in public_keys(file)}
+    if settings.dask_ca_file and public_keys(settings.dask_ca_file) & callers:
+        raise InputError(
+            "The dask cluster needs a certificate authority of its own: with the TTP's, an insurer's client "
+            "certificate "
+            "could run code on the scheduler. Make one with `fairpremium ttp cluster-ca --host NAME --out DIR`."
+        )
+
+
+def _stop_spilling(dask_worker: Any) -> None:
+    """Runs on each worker. dask would write blocks to disk in the clear when memory runs short."""
+    dask_worker.memory_manager.memory_spill_fraction = False
+    if hasattr(dask_worker.data, "slow"):
+        dask_worker.data.n = dask_worker.data.fast.n = math.inf
 
 
 @contextmanager
@@ -21,6 +43,7 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
         raise UnavailableError("The TTP names a dask scheduler, but lacks the `dask` extra.") from None
     if not (settings.dask_ca_file and settings.dask_cert_file and settings.dask_key_file):
         raise UnavailableError("The TTP names a dask scheduler, but not its three TLS files.")
+    check_own_authority(settings)
     security = Security(
         require_encryption=True,
         tls_min_version=ssl.TLSVersion.TLSv1_3,
@@ -35,12 +58,17 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
 
     def backend(blocks: Sequence[Block]) -> Summation:
         held: list[object] = []
+        workers: list[str] = []
 
         def summation(function: Callable[..., Terms], *arguments: object) -> Terms:
             for _ in range(_ATTEMPTS):
                 try:
-                    held[:] = held or client.scatter(list(blocks), hash=False, timeout=_TIMEOUT_SECONDS)
-                    terms = [client.submit(function, block, *arguments, pure=False) for block in held]
+                    if not held:
+                        client.wait_for_workers(1, _TIMEOUT_SECONDS)
+                        # One that joins later may still spill, so it gets no block.
+                        workers[:] = client.run(_stop_spilling)
+                        held[:] = client.scatter(list(blocks), workers, hash=False, timeout=_TIMEOUT_SECONDS)
+                    terms = [client.submit(function, block, *arguments, pure=False, workers=workers) for block in held]
                     return add_up(term.result() for term in terms)
                 except (CancelledError, KilledWorker, OSError):
                     # A dead worker takes its blocks with it, so deal them out again.

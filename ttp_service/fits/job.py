@@ -79,7 +79,9 @@ def _fit(ttp: Ttp, fit: sa.RowMapping, request: FitRequest, backend: Backend) ->
         return _fit(ttp, fit, request, backend)
 
 
-def _deliver(ttp: Ttp, job: Job, request: FitRequest, delivery: Delivery) -> None:
+def _deliver(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest, delivery: Delivery) -> None:
+    with ttp.database.read() as connection:
+        row = catalogue.row_by_id(connection, fit["attribute_set"])
     parts, design, result = in_parts(delivery.pack()), request.design, delivery.result
     tariff = store.Tariff(
         heads=result.heads,
@@ -88,7 +90,9 @@ def _deliver(ttp: Ttp, job: Job, request: FitRequest, delivery: Delivery) -> Non
         sizes=design.sizes,
         splits_premium=request.splits_premium,
     )
-    with job.finished() as connection:
+    with job.finished(catalogue.lock_name(row["insurer"], row["name"])) as connection:
+        # Under the set's lock, so that no prices outlive a set that was deleted while they were fitted.
+        catalogue.row_by_id(connection, row["id"])
         for number, part in enumerate(parts):
             ttp.blobs.put(connection, f"fits/{job.id}/delivery/{number}", part)
         ttp.blobs.put(connection, f"fits/{job.id}/tariff", tariff.pack())
@@ -113,11 +117,11 @@ def step(ttp: Ttp, job: Job) -> None:
         request, fit = _load(ttp, job.id)
         with _backend(ttp.settings) as backend:
             delivery = _fit(ttp, fit, request, backend)
+        _deliver(ttp, job, fit, request, delivery)
     except UnavailableError as error:
         give_up(ttp, job, str(error))
     except ProblemError as error:
         columns = error.columns if isinstance(error, RefusedFitError) else []
         _fail(ttp, job, FitState(status="failed", error=str(error), error_columns=columns))
     else:
-        _deliver(ttp, job, request, delivery)
         log("fit ready", job=job.id, seconds=delivery.result.fit_seconds)

@@ -18,7 +18,7 @@ from shared.serving.app import Calling, PathName, Worker
 from shared.serving.bodies import body_schema
 from shared.storage.tokens import Caller
 from ttp_service.dependencies import Service
-from ttp_service.enrolment import load_enrolment
+from ttp_service.enrolment import load_enrolment, retire_older_keys
 from ttp_service.fits import store
 from ttp_service.party import Ttp
 from ttp_service.schema import nonces
@@ -58,6 +58,8 @@ def _open(ttp: Ttp, caller: Caller, subject: str, body: bytes) -> Opened:
             connection.execute(nonces.insert().values(nonce=header.nonce, expires_at=expires_at))
     except sa.exc.IntegrityError:
         raise ConflictError("The envelope was already received: this is a replay.") from None
+    if header.sender_key != peer[0].id:
+        retire_older_keys(ttp, str(caller.insurer), header.sender_key)
     return Opened(ttp, peer, header, content)
 
 
@@ -108,6 +110,13 @@ def confirm_delivery(key: FitKey, sealed: Sealed, ttp: Service) -> Response:
     with ttp.database.write() as connection:
         store.get_row(connection, key)
         ttp.blobs.delete(connection, f"fits/{key}/delivery")
+    return sealed.answer()
+
+
+@router.post("/fits/{id}/withdrawal", openapi_extra=_SEALED)
+def withdraw_fit(key: FitKey, sealed: Sealed, ttp: Service) -> Response:
+    """Stops the fit, and deletes its rows and their prices. Budget already spent stays spent."""
+    store.withdraw(ttp, key)
     return sealed.answer()
 
 

@@ -1,17 +1,27 @@
 """A fit's life in the database: receiving, queued, running, then ready or failed."""
 
 import time
+from contextlib import suppress
 from typing import get_args
 
 import sqlalchemy as sa
 
 from shared import limits
-from shared.errors import ConflictError, ForbiddenError, InputError, NotFoundError, TooLargeError, quoted
+from shared.errors import (
+    ConflictError,
+    ForbiddenError,
+    InputError,
+    NotFoundError,
+    TooLargeError,
+    UnavailableError,
+    quoted,
+)
 from shared.messages import Enquiry, FitState, Manifest, Terms
 from shared.modelling.heads import Heads
 from shared.options import Estimator
 from shared.records import Record
 from shared.storage import jobs
+from shared.storage.blobs import under
 from shared.storage.schema import blobs
 from shared.storage.tokens import Caller
 from ttp_service import audit
@@ -22,6 +32,8 @@ from ttp_service.schema import attribute_sets, fits
 
 # Training data whose last part never comes is deleted after this long.
 _ABANDONED_SECONDS = 24 * 3600
+# And so are the rows' prices, if the insurer never confirms them.
+_UNFETCHED_SECONDS = 7 * 24 * 3600
 
 
 class Tariff(Record):
@@ -67,7 +79,7 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
 
     A private set's fits are not counted. They spend its release budget, when they first measure.
     """
-    if (manifest.parts - 1) * limits.PART_BYTES >= ttp.settings.max_fit_bytes:
+    if (manifest.parts - 1) * manifest.part_bytes >= ttp.settings.max_fit_bytes:
         raise TooLargeError(f"The training data is larger than {ttp.settings.max_fit_bytes:,} bytes, the TTP's limit.")
     with ttp.database.write(f"fits/{caller.insurer}") as connection:
         if earlier := connection.execute(fits.select().where(fits.c.key == key)).first():
@@ -115,15 +127,39 @@ def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:
             raise InputError("The part is not in the fit's manifest, or is too large.")
         if row["status"] != "receiving":
             return
-        prefix = f"fits/{key}/request/"
-        ttp.blobs.put(connection, f"{prefix}{number}", content)
-        stored = sa.select(sa.func.count()).where(sa.func.substr(blobs.c.name, 1, len(prefix)) == prefix)
-        if connection.scalar(stored) == row["parts"]:
+        ttp.blobs.put(connection, f"fits/{key}/request/{number}", content)
+        sizes = sa.select(sa.func.count(), sa.func.sum(sa.func.length(blobs.c.ciphertext)))
+        stored, size = connection.execute(sizes.where(under(f"fits/{key}/request"))).one()
+        if size > ttp.settings.max_fit_bytes + limits.PART_BYTES:
+            raise TooLargeError(
+                f"The training data is larger than {ttp.settings.max_fit_bytes:,} bytes, the TTP's limit."
+            )
+        if stored == row["parts"]:
             set_status(connection, key, "queued")
             jobs.enqueue(connection, key)
 
 
+def withdraw(ttp: Ttp, key: str) -> None:
+    """The insurer no longer wants the fit, so the TTP keeps none of its rows."""
+    with ttp.database.write(f"fits/{key}") as connection:
+        jobs.cancel(connection, key)
+        ttp.blobs.delete(connection, f"fits/{key}/delivery")
+        status = connection.scalar(sa.select(fits.c.status).where(fits.c.key == key))
+        if status in ("receiving", "queued", "running"):
+            conclude(ttp, connection, key, FitState(status="failed", error="The insurer withdrew the fit."))
+    ttp.database.scrub()
+
+
+def _drop_unfetched(ttp: Ttp) -> None:
+    first_part = sa.exists().where(blobs.c.name == "fits/" + fits.c.key + "/delivery/0")
+    with ttp.database.write() as connection:
+        stale = sa.select(fits.c.key).where(fits.c.created_at < time.time() - _UNFETCHED_SECONDS, first_part)
+        for key in connection.scalars(stale).all():
+            ttp.blobs.delete(connection, f"fits/{key}/delivery")
+
+
 def drop_abandoned(ttp: Ttp) -> None:
+    _drop_unfetched(ttp)
     stale = fits.select().where(fits.c.status == "receiving", fits.c.created_at < time.time() - _ABANDONED_SECONDS)
     with ttp.database.read() as connection:
         keys = [row.key for row in connection.execute(stale)]
@@ -133,3 +169,5 @@ def drop_abandoned(ttp: Ttp) -> None:
                 conclude(
                     ttp, connection, key, FitState(status="failed", error="The training data never arrived in full.")
                 )
+    with suppress(UnavailableError):
+        ttp.database.scrub()

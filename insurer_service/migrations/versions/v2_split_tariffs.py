@@ -1,8 +1,10 @@
-"""No table changes. A release that would misread boosted heads or a base price must refuse the database."""
+"""Dates the idempotency keys. It also keeps out a release that would misread boosted heads or a base price."""
+
+from shared.storage.second_schema import date_idempotency_keys
 
 revision = "insurer_2"
 down_revision = "insurer_1"
 
 
 def upgrade() -> None:
-    pass
+    date_idempotency_keys()

@@ -3,11 +3,14 @@
 import sqlalchemy as sa
 from alembic import op
 
+from shared.storage.second_schema import date_idempotency_keys
+
 revision = "ttp_2"
 down_revision = "ttp_1"
 
 
 def upgrade() -> None:
+    date_idempotency_keys()
     op.add_column("attribute_sets", sa.Column("release_epsilon", sa.Double))
     op.create_table(
         "releases",
