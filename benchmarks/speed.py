@@ -15,7 +15,7 @@ from benchmarks.harness import codes_of, load, privatized, public_book, running,
 from fairpremium import InsurerClient
 
 ROUNDS = 5
-ESTIMATORS = ("corrected-risk", "posterior-mean")
+ESTIMATORS = ("residual", "corrected-risk", "posterior-mean")
 
 
 def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str, Any]) -> tuple[float, float]:
@@ -60,7 +60,7 @@ def main() -> None:
         portfolios = {name: load(custodian, actuary, name, *book, keep_probability=0.8) for name, book in books.items()}
         cases = {estimator: ("two", {**FRENCH_SPEC, "fit": {"estimator": estimator}}) for estimator in ESTIMATORS}
         cases |= {f"K = 5, {e}": ("five", {**FRENCH_SPEC, "fit": {"estimator": e}}) for e in ESTIMATORS}
-        cases["beMTPL97 with 583 postcodes, posterior-mean"] = ("postcodes", belgian)
+        cases["beMTPL97 with 583 postcodes, residual"] = ("postcodes", belgian)
         for _ in range(ROUNDS):
             for name, work in rivals.items():
                 times.setdefault(name, []).append(seconds(work))
