@@ -115,16 +115,17 @@ def _ridges(
     if credibility == "every factor":
         ridges += [doubting(columns) for columns in design.number_columns[:, None]]
     for columns in design.level_columns:
-        if credibility == "every factor":
-            ridges += [doubting(columns), Ridge(average, columns[sparse[columns]], _SPARSE / unit)]
-            continue
+        thin, rest = columns[sparse[columns]], columns[~sparse[columns]]
         if credibility == "many levels" and len(columns) > MANY_LEVELS:
             ridges.append(Ridge(average, columns, _CREDIBILITY_START / unit, learned=True))
             continue
-        rest = columns[~sparse[columns]]
-        ridges += [Ridge(average, columns[sparse[columns]], _SPARSE / unit), Ridge(average, rest, _NEGLIGIBLE / unit)]
-        # Pins the mean of the rest at zero. Otherwise the intercept would follow a sparse level down.
-        ridges.append(Ridge(average, rest, _PINNED / unit, weights=exposure[rest] / max(exposure[rest].sum(), 1e-300)))
+        is_doubted = credibility == "every factor"
+        ridges.append(Ridge(average, thin, _SPARSE / unit))
+        ridges.append(doubting(columns) if is_doubted else Ridge(average, rest, _NEGLIGIBLE / unit))
+        if len(thin) or not is_doubted:
+            # Pins the mean of the rest at zero. Otherwise the intercept would follow a sparse level down.
+            shares = exposure[rest] / max(exposure[rest].sum(), 1e-300)
+            ridges.append(Ridge(average, rest, _PINNED / unit, weights=shares))
     if heads > 1:
         # Pooling the intercepts harder would pull the fair price back to the unaware one.
         ridges.append(Ridge(deviation, np.arange(1), _WEAK / unit))

@@ -2,6 +2,7 @@ import io
 import json
 import shutil
 import zipfile
+from xml.etree import ElementTree
 
 import numpy as np
 import onnx
@@ -116,6 +117,25 @@ def test_an_empty_value_that_the_model_never_saw_has_no_price(system, book, run_
     model, policies = system.fit(book, **transform), [{"age": None, "region": "north"}, {"age": 30, "region": None}]
     assert np.isnan(run_onnx(system.actuary.export(model.id, "onnx"), policies)["fair_price"]).all()
     assert all(map(is_no_price, run_pmml(system.actuary.export(model.id, "pmml"), policies)))
+
+
+def test_pmml_keeps_the_rules_of_strict_evaluators(system, book, run_pmml):
+    """JPMML rejects an interval with no bound, and expressions nested past 100."""
+    generator = np.random.default_rng(0)
+    wide = book.with_columns(**{f"f{n}": generator.integers(0, 3, len(book)) for n in range(120)}, same=1.5)
+    features = ["same", *(f"f{n}" for n in range(120))]
+    model, policies = system.fit(wide, features=features).id, wide.select(features).head(2).to_dicts()
+    content = system.actuary.export(model, "pmml")
+    root = ElementTree.fromstring(content)
+
+    def depth(node):
+        return 1 + max(map(depth, node), default=0)
+
+    assert depth(root) < 30
+    assert all({"leftMargin", "rightMargin"} & set(each.attrib) for each in root.iterfind(".//{*}Interval"))
+    np.testing.assert_allclose(
+        run_pmml(content, policies), system.actuary.quote(model, policies).fair_prices, rtol=1e-9
+    )
 
 
 def look_up(table, policy, link):

@@ -155,6 +155,13 @@ def test_the_motorcycle_severity_prices_with_a_holdout(system):
     assert scores["fair"]["deviance"] < 1.05 * scores["flat"]["deviance"]
 
 
+def test_with_few_claims_the_fair_and_unaware_prices_are_shrunk_alike():
+    data_file("swmotorcycle.csv.gz")
+    book = ordinary.draw(9)
+    rows = Prepared.of(book.frame, book.spec).priced(privatized(book.true, 0.8, 9), 0.8).rows
+    np.testing.assert_allclose(rows.fair, rows.unaware, rtol=0.1)
+
+
 def test_small_real_books_are_priced_no_worse_than_flat():
     data_file("beMTPL97.csv.gz")
     ratios = []

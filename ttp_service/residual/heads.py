@@ -25,6 +25,8 @@ class Errors:
     logits: Floats
     differences: Floats
 
+_MANY_CLAIMS = 5000
+
 
 def _moved(layout: Layout, weights: Floats, errors: Floats, width: int) -> Floats:
     """Σ over cells and levels of x · weight · (x · error), as (draws, width)."""
@@ -56,7 +58,10 @@ class LinearTariff:
     @classmethod
     def fit(cls, rows: Rows, membership: Membership, differences: Floats, backend: Backend) -> "LinearTariff":
         family, groups = rows.family, membership.groups
-        start = rows.pooled - groups @ rows.exposure / rows.v.sum() @ differences
+        # With few claims, credibility can settle in two places. From a flat start it finds the insurer's own.
+        flat = np.eye(1, rows.pooled.shape[-1]) * family.score(rows.totals.rate)
+        start = flat if np.count_nonzero(rows.y) < _MANY_CLAIMS else rows.pooled
+        start = start - groups @ rows.exposure / rows.v.sum() @ differences
         common = fit_mixture(
             rows.totals,
             groups,
