@@ -1,6 +1,7 @@
 """A deployment whose processes a test starts, stops and kills one by one."""
 
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -16,9 +17,15 @@ from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
 
 
+# Below the range from which the system gives out ports, so that nothing takes one while its service is down.
+_PORTS = iter(random.SystemRandom().sample(range(12_000, 32_000), 20_000))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("No port is free.")
 
 
 def is_ready(http, url=""):

@@ -23,8 +23,8 @@ sensitive = { column = "sex", keep_probability = 0.8 }
 """
 
 
-def run_page(name, directory):
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
+def run_page(name, directory, text=None):
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", text or (ROOT / "docs" / name).read_text(), re.DOTALL)
     script = "\n".join(code if kind == "sh" else f"python - <<'PYTHON'\n{code}PYTHON" for kind, code in blocks)
     for port in ("8443", "8444"):
         script = script.replace(port, str(free_port()))
@@ -65,6 +65,15 @@ def test_the_integration_page(after_demo):
 def test_two_organisations_set_up_apart(after_demo):
     printed = run_page("operations.md", after_demo)
     assert ("Erased 1 of 1" in printed, "ε = 1 of 5 is spent" in printed) == (True, True)
+    assert len(csv((after_demo / "prices.csv").read_bytes())) == 5000
+
+
+@pytest.mark.slow
+def test_the_first_releases_manual_still_runs(after_demo):
+    shown = subprocess.run(["git", "show", "8156f6f:docs/operations.md"], cwd=ROOT, capture_output=True, text=True)
+    if shown.returncode:
+        pytest.skip("this checkout lacks the history")
+    assert "Erased 1 of 1" in run_page("operations.md", after_demo, shown.stdout)
     assert len(csv((after_demo / "prices.csv").read_bytes())) == 5000
 
 
