@@ -21,6 +21,8 @@ NAMES = [
     "parity",
     "speed",
     "quotes",
+    "bad_tokens",
+    "kills",
     "scale",
     "cluster",
 ]

@@ -24,7 +24,7 @@ _CONNECTIONS = 8
 _BATCH = 10_000
 
 
-class _Load:
+class Load:
     """A client on bare sockets, light enough that the server is what gets measured."""
 
     def __init__(self, connection: dict[str, Any], port: int, model: str) -> None:
@@ -73,8 +73,8 @@ def main() -> None:
             services.connection_file.parent / "insurer",
             str(listener.fileno()),
         ]
-        ours = _Load(connection, int(services.urls["insurer"].rpartition(":")[2]), model)
-        bare, found = _Load(connection, listener.getsockname()[1], model), dict[str, list[float]]()
+        ours = Load(connection, int(services.urls["insurer"].rpartition(":")[2]), model)
+        bare, found = Load(connection, listener.getsockname()[1], model), dict[str, list[float]]()
         with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, pass_fds=[listener.fileno()]):
             for _ in range(5):
                 round_ = {

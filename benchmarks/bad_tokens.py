@@ -1,0 +1,49 @@
+"""The rate of valid quotes beside 100 bad tokens a second, against their rate alone."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPSConnection
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import load, running, show
+from benchmarks.quotes import Load
+from fairpremium.books import health_book
+from shared.security.certificates import client_context
+
+_SPEC = {"id": "id", "response": "claims", "family": "poisson", "features": ["age", "smoker"]}
+# Stretches of three seconds take turns, since the machine's speed drifts.
+_STRETCHES, _BAD_TOKENS = 10, 300
+
+
+def _pester(connection: dict[str, Any], port: int, model: str) -> int:
+    http = HTTPSConnection("127.0.0.1", port, context=client_context(Path(connection["ca_file"])))
+    started, refused = time.monotonic(), 0
+    for number in range(_BAD_TOKENS):
+        time.sleep(max(started + number / 100 - time.monotonic(), 0))
+        http.request("POST", f"/v1/models/{model}/quotes", headers={"Authorization": f"Bearer {started}-{number}"})
+        answer = http.getresponse()
+        answer.read()
+        refused += answer.status in (401, 429)
+    http.close()
+    return refused
+
+
+def main() -> None:
+    frame, policy = health_book(5000).policies, [{"age": 34, "smoker": "no"}]
+    with running() as (services, custodian, actuary), ThreadPoolExecutor(1) as pool:
+        portfolio = load(custodian, actuary, "book", frame, "sex", keep_probability=0.8)
+        model = actuary.wait(actuary.fit(portfolio, "book", _SPEC).id).id
+        connection = json.loads(services.connection_file.read_text())
+        port = int(services.urls["insurer"].rpartition(":")[2])
+        valid, alone, beside, refused = Load(connection, port, model), 0.0, 0.0, 0
+        for _ in range(_STRETCHES):
+            alone += valid.rate(policy, 8) / _STRETCHES
+            pestering = pool.submit(_pester, connection, port, model)
+            beside += valid.rate(policy, 8) / _STRETCHES
+            refused += pestering.result()
+    show(
+        ["Quotes a second, alone", "Beside bad tokens", "Ratio", "Bad tokens refused"],
+        [[f"{alone:,.0f}", f"{beside:,.0f}", f"{beside / alone:.2f}", refused]],
+    )
