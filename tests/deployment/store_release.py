@@ -22,16 +22,21 @@ _SEVERITY = {"response": "amount", "exposure": "claims", "family": "gamma", "fea
 
 def record(system, target):
     book = small_book(1500).with_columns(age=pl.when(pl.int_range(pl.len()) % 20 != 1).then("age"))
+    book = book.with_columns(tariff=pl.when(pl.col("region") == "north").then(0.9).otherwise(0.7))
     system.attributes(book, "members", keep_probability=0.9)
     system.custodian.erase("members", [book["id"][9]])
     actuary, portfolio, policies = (
         system.actuary,
         system.portfolio(book),
-        book.select(SPEC["features"]).head(5).to_dicts(),
+        book.select(*SPEC["features"], "tariff").head(5).to_dicts(),
     )
     specs = [EXACT, SPEC | _SEVERITY, SPEC | _NETWORKS | {"parity": {"curve": [], "penalty": "correlation"}}]
     models = [system.ready(actuary.fit(portfolio, "members", spec)).id for spec in specs]
     models.append(system.ready(actuary.combine([models[:2]], {"balance": "uniform"})).id)
+    system.attributes(book, "private", keep_probability=0.9, release_epsilon=2)
+    for spec in (SPEC, SPEC | {"fit": {"heads": "boosted"}}, SPEC | {"base_price": "tariff"}):
+        models.append(system.ready(actuary.fit(portfolio, "members", spec)).id)
+    models.append(system.ready(actuary.fit(portfolio, "private", SPEC)).id)
     actuary.promote("motor", models[0])
     expected = {
         "quote_token": system.connection["quote_token"],
@@ -42,6 +47,7 @@ def record(system, target):
         "portfolio": portfolio,
         "spec": EXACT,
         "fits_spent": system.spent("members"),
+        "private": {"budget": actuary.budget("private")},
         "audit_link": audit.verify(system.ttp)[1],
     }
     (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")

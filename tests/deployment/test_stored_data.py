@@ -39,4 +39,7 @@ def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
     refit = system.ready(system.actuary.fit(expected["portfolio"], "members", expected["spec"]))
     np.testing.assert_allclose(system.actuary.quote(refit.id, policies).fair_prices, in_force.fair_prices, rtol=1e-6)
     assert system.spent("members") == expected["fits_spent"] + 1
+    assert not system.actuary.budget("members")["private"]
+    if private := expected.get("private"):
+        assert system.actuary.budget("private") == private["budget"]
     assert audit.verify(system.ttp, expected["audit_link"])[0] > 5
