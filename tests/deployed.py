@@ -16,7 +16,6 @@ from tests.system import System, eventually
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
 
-
 # Below the range from which the system gives out ports, so that nothing takes one while its service is down.
 _PORTS = iter(random.SystemRandom().sample(range(12_000, 32_000), 20_000))
 

@@ -178,3 +178,18 @@ def test_plan_agrees_with_simulation():
     simulated = np.sqrt(np.mean((np.array(errors) / 0.3 - 1).reshape(-1, 2, 2) ** 2, axis=(0, 2)))
     planned = expected_errors(20_000, 0.3, [0.5, 0.5], np.log(3), 2, 0.36, 1)
     assert [planned.fair_price, planned.best_estimates[0]] == pytest.approx(simulated, rel=0.15)
+
+
+def test_the_planned_cost_of_a_release_matches_an_unpooled_fit():
+    generator, rows = np.random.default_rng(0), 20_000
+    level = generator.integers(0, 10, rows)
+    true = (generator.random(rows) < np.where(level % 2, 0.658, 0.342)).astype(int)
+    frame = pl.DataFrame({"x": [f"l{each}" for each in level], "y": generator.poisson(0.2 * np.exp(0.2 * true))})
+    prepared = Prepared.of(frame, {"response": "y", "family": "poisson", "features": ["x"], "fit": {"penalty": 0}})
+    reported = privatized(true, 0.8, 0)
+    exact = prepared.priced(reported, 0.8).rows.fair
+    gaps = [np.log(prepared.priced(reported, 0.8, seed, 0.25).rows.fair / exact) for seed in range(15)]
+    private, plain = (
+        expected_errors(rows, 0.22, [0.5, 0.5], np.log(4), 10, 0.1, 1, e).fair_price for e in (0.25, None)
+    )
+    assert np.sqrt(private**2 - plain**2) == pytest.approx(np.sqrt(np.mean(np.square(gaps))), rel=0.25)

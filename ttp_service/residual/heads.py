@@ -25,6 +25,7 @@ class Errors:
     logits: Floats
     differences: Floats
 
+
 _MANY_CLAIMS = 5000
 
 
