@@ -37,6 +37,9 @@ class _PeakMemory(threading.Thread):
         self.join()
 
 
+_SPEC = FRENCH_SPEC | {"fit": {"estimator": "posterior-mean"}}
+
+
 def main() -> None:
     rows = []
     for copies in (1, 10):
@@ -47,7 +50,7 @@ def main() -> None:
         with running() as (services, custodian, actuary), _PeakMemory(services) as memory:
             custodian.upload("book", attributes, {"id": "id", "column": "group", "keep_probability": 0.8})
             portfolio = actuary.upload(policies).id
-            fit, whole = np.median([time_model(actuary, portfolio, "book", FRENCH_SPEC) for _ in range(ROUNDS)], axis=0)
+            fit, whole = np.median([time_model(actuary, portfolio, "book", _SPEC) for _ in range(ROUNDS)], axis=0)
         rows.append([frame.height, fit, whole, memory.gigabytes["insurer"], memory.gigabytes["ttp"]])
     shown = [[f"{n:,}", f"{fit:.2f} s", f"{whole:.1f} s", f"{a:.2f} GB", f"{b:.2f} GB"] for n, fit, whole, a, b in rows]
     ratios = ["Ratio", *(f"{large / small:.1f}" for small, large in zip(rows[0][1:], rows[1][1:], strict=True))]
