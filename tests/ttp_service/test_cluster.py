@@ -26,6 +26,10 @@ def test_the_service_fits_on_its_cluster(site, system, cluster, book):
         remote.prices(remote.fit(book)).drop("id"), system.prices(system.fit(book)).drop("id"), rtol=1e-8
     )
     assert cluster.tasks_done() > before
+    limits = cluster.client.run(
+        lambda dask_worker: (dask_worker.data.n, dask_worker.memory_manager.memory_spill_fraction)
+    )
+    assert set(limits.values()) == {(np.inf, False)}
 
 
 @pytest.mark.slow

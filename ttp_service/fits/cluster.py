@@ -1,11 +1,9 @@
 """Keeps a fit's blocks on the TTP's own dask.distributed workers. The solver code is the same."""
 
-import math
 import ssl
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Any
 
 from shared.errors import InputError, UnavailableError
 from shared.modelling.blocks import Backend, Block, Summation, Terms, add_up
@@ -28,17 +26,12 @@ def check_own_authority(settings: TtpSettings) -> None:
         )
 
 
-def _stop_spilling(dask_worker: Any) -> None:
-    """Runs on each worker. dask would write blocks to disk in the clear when memory runs short."""
-    dask_worker.memory_manager.memory_spill_fraction = False
-    if hasattr(dask_worker.data, "slow"):
-        dask_worker.data.n = dask_worker.data.fast.n = math.inf
-
-
 @contextmanager
 def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
     try:
         from distributed import Client, KilledWorker, Security
+
+        from ttp_service.fits.no_spilling import NoSpilling
     except ImportError:
         raise UnavailableError("The TTP names a dask scheduler, but lacks the `dask` extra.") from None
     if not (settings.dask_ca_file and settings.dask_cert_file and settings.dask_key_file):
@@ -58,17 +51,13 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
 
     def backend(blocks: Sequence[Block]) -> Summation:
         held: list[object] = []
-        workers: list[str] = []
 
         def summation(function: Callable[..., Terms], *arguments: object) -> Terms:
             for _ in range(_ATTEMPTS):
                 try:
                     if not held:
-                        client.wait_for_workers(1, _TIMEOUT_SECONDS)
-                        # One that joins later may still spill, so it gets no block.
-                        workers[:] = client.run(_stop_spilling)
-                        held[:] = client.scatter(list(blocks), workers, hash=False, timeout=_TIMEOUT_SECONDS)
-                    terms = [client.submit(function, block, *arguments, pure=False, workers=workers) for block in held]
+                        held[:] = client.scatter(list(blocks), hash=False, timeout=_TIMEOUT_SECONDS)
+                    terms = [client.submit(function, block, *arguments, pure=False) for block in held]
                     return add_up(term.result() for term in terms)
                 except (CancelledError, KilledWorker, OSError):
                     # A dead worker takes its blocks with it, so deal them out again.
@@ -78,4 +67,6 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
         return summation
 
     with client:
+        # The scheduler also gives it to workers that join later.
+        client.register_plugin(NoSpilling())
         yield backend
