@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from fairpremium import ServiceError
-from shared.storage.schema import blobs, jobs
+from shared.storage.schema import blobs
 from tests.deployed import free_port
 from tests.deployment.test_crashes import QUICK, events, kill
 from tests.system import SPEC, eventually, small_book
@@ -36,28 +36,25 @@ def drawn(ttp):
 
 def test_fifty_kills_spend_once_and_draw_once(site):
     system = site(ttp=QUICK | {"max_crashes": 100}).serve("ttp", "insurer")
-    book, chance, ttp = small_book(60_000), random.Random(0), system.ttp
+    book, chance, ttp = small_book(10_000), random.Random(0), system.ttp
     name, portfolio = system.attributes(book, keep_probability=0.8, release_epsilon=30).name, system.portfolio(book)
     models, seen, moments = [], {}, set()
     for number in range(KILLS):
-        started = len(events(system, "ttp", "fit started"))
-        with ttp.database.read() as connection:
-            is_idle = not connection.execute(jobs.select()).first()
-        if is_idle:
+        if (before := drawn(ttp)) == 3 * len(models):
             for model in models[-1:]:
                 system.ready(model)
             models.append(system.actuary.fit(portfolio, name, SPEC | {"seed": len(models)}))
-        eventually(lambda started=started: len(events(system, "ttp", "fit started")) > started)
         # Starting takes longer than fitting, so most kills wait for a draw and come a random moment after it.
-        wanted = 3 * (len(models) - 1) + chance.randrange(4)
-        worker = psutil.Process(events(system, "ttp", "worker started")[-1]["pid"])
-        eventually(lambda wanted=wanted: drawn(ttp) >= wanted, pause=0.002)
-        time.sleep(0.3 * chance.random() ** 6)
+        if chance.random() < 0.8:
+            eventually(lambda before=before: drawn(ttp) > before, pause=0.002)
+            time.sleep(0.2 * chance.random() ** 4)
+        else:
+            time.sleep(chance.random())
         # The service restarts a dead worker by itself, and more quickly than it can be started again.
         if whole_service := number % 5 == 0:
             kill(system.processes["ttp"])
         else:
-            worker.kill()
+            eventually(psutil.Process(system.processes["ttp"].pid).children)[0].kill()
         spent, logged, draws = ledger(ttp)
         assert spent == logged == [units_of(1)] * -(-len(draws) // 3)
         assert seen.items() <= draws.items()
