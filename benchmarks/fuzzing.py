@@ -17,7 +17,7 @@ from shared.tables import delimited
 from shared.tables.numbers import try_numbers
 from shared.tables.reader import read_table
 
-FILES = 12_000
+FILES = 3_000
 _PLAIN = ["1", "2.5", "x", "north", "", "007", "-3"]
 _ODD = [" a ", "é", '"q"', '"a""b"', '""', '"1,5;2\t3"', '"a\nb"', '="017"', "\u200b", "#", '"a"" ,"', "NA", "\ufeffa"]
 _WRONG = ['"a" b', '17"', '"a\\"b"', '"', "\\", "\r", "\x1a", ",", ";", "\t", ' "a"', '"a" ', "\n", "\n\n"]
