@@ -2,8 +2,9 @@
 
 import json
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from http.client import HTTPSConnection
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +33,14 @@ def _pester(connection: dict[str, Any], port: int, model: str) -> int:
 
 def main() -> None:
     frame, policy = health_book(5000).policies, [{"age": 34, "smoker": "no"}]
-    with running() as (services, custodian, actuary), ThreadPoolExecutor(1) as pool:
+    with running() as (services, custodian, actuary), ProcessPoolExecutor(1, get_context("spawn")) as pool:
         portfolio = load(custodian, actuary, "book", frame, "sex", keep_probability=0.8)
         model = actuary.wait(actuary.fit(portfolio, "book", _SPEC).id).id
         connection = json.loads(services.connection_file.read_text())
         port = int(services.urls["insurer"].rpartition(":")[2])
         valid, alone, beside, refused = Load(connection, port, model), 0.0, 0.0, 0
+        # In a process of its own, so that it does not hold up the client that is measured. This starts it.
+        pool.submit(_pester, connection, port, model).result()
         for _ in range(_STRETCHES):
             alone += valid.rate(policy, 8) / _STRETCHES
             pestering = pool.submit(_pester, connection, port, model)

@@ -37,7 +37,8 @@ def _submit(site: Any, name: str, upload: bytes, done: Event) -> list[Any]:
     def job(key: str) -> Any:
         portfolio = _retried(lambda: site.actuary.upload(upload, idempotency_key=key))
         model = _retried(lambda: site.actuary.fit(portfolio.id, name, SPEC, idempotency_key=key))
-        return _retried(lambda: site.ready(model))
+        # On a busy machine, kills can come faster than a new worker finishes its first step.
+        return _retried(lambda: site.actuary.wait(model.id, timeout=3600))
 
     models = []
     for number in count():

@@ -14,10 +14,9 @@ import polars as pl
 from benchmarks.harness import DATA, seconds, show
 from shared.tables.reader import read_table
 
-_CAPPED = """
+_TIMED = """
 import resource, sys, time
 {setup}
-resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 started = time.perf_counter()
 {work}
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
@@ -35,8 +34,8 @@ def _medians(*works: Callable[[], object]) -> list[float]:
     return np.median([[seconds(work) for work in works] for _ in range(5)], axis=0).tolist()
 
 
-def _capped(setup: str, work: str, file: Path) -> list[float]:
-    command = [sys.executable, "-c", _CAPPED.format(setup=setup, work=work), file]
+def _timed(setup: str, work: str, file: Path) -> list[float]:
+    command = [sys.executable, "-c", _TIMED.format(setup=setup, work=work), file]
     return list(map(float, subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.split()))
 
 
@@ -54,8 +53,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         (file := Path(scratch, "many.csv")).write_bytes(b"a,b\n" + b"1,2\n" * 25_000_000)
         setup = "from shared.errors import TooLargeError\nfrom shared.tables.reader import read_table"
+        # The cap is ours alone: pandas does not fit under it.
+        setup += "\nresource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))"
         runs = [
-            [*_capped(setup, _REFUSE, file), *_capped("import pandas", "pandas.read_csv(sys.argv[1])", file)]
+            [*_timed(setup, _REFUSE, file), *_timed("import pandas", "pandas.read_csv(sys.argv[1])", file)]
             for _ in range(5)
         ]
     refusal, peak, pandas, _ = np.median(runs, axis=0)
