@@ -12,7 +12,7 @@ import polars as pl
 
 from shared.errors import InputError, TooLargeError
 from shared.tables.decoding import not_a_table
-from shared.tables.grid import OPENING_ROWS, Row, Stretch
+from shared.tables.grid import OPENING_ROWS, PADDING, Row, Stretch
 
 _LONGEST_LINE = 1 << 20
 # A stretch that is not plain is tried again in small ones, so that one odd row costs little.
@@ -22,6 +22,7 @@ _WINDOW = 60_000
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)?")
 _BLANK_LINES = re.compile(rb"(?:\r?\n)*+")
 _PADDING_BYTES = (b" ", b"\t", b"\x1a", b"=")
+_WIDE_PADDING = [each.encode() for each in PADDING if not each.isascii()]
 
 
 def _detect_delimiter(opening: list[str]) -> str:
@@ -170,8 +171,10 @@ class DelimitedText:
         if cells.height != lines:
             return None
         first, self._at, self._line = self._line + 1, end, self._line + lines
-        is_tidy = stretch.isascii() and not any(
-            each in stretch for each in _PADDING_BYTES if each != self.delimiter.encode()
+        is_tidy = not any(each in stretch for each in _PADDING_BYTES if each != self.delimiter.encode()) and not any(
+            # Looking for one byte is far quicker, and mostly settles it.
+            each[:1] in stretch and each in stretch
+            for each in _WIDE_PADDING
         )
         return Stretch(cells, first, is_trimmed=is_tidy and b'"' not in stretch)
 

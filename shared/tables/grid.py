@@ -19,7 +19,7 @@ from shared.tables.text import MISSING_MARKS, fold
 Row = tuple[int, list[str]]
 OPENING_ROWS = 250
 _CHUNK_ROWS = 20_000
-_PADDING = " \t\r\n\xa0\u2007\u202f\u200b\ufeff\x1a"
+PADDING = " \t\r\n\xa0\u2007\u202f\u200b\ufeff\x1a"
 _UNITS_SAMPLE = 100
 # A dash may say that a number has no unit. These only say that it is missing.
 _EMPTY_WORDS = set(MISSING_MARKS) - {"-"}
@@ -53,12 +53,12 @@ def check_size(rows: int, columns: int, max_rows: int) -> None:
 
 def trimmed(cells: pl.Expr) -> pl.Expr:
     # Excel users keep leading zeros by writing ="017".
-    text = cells.str.strip_chars(_PADDING).str.replace(r'^="(.*)"$', "${1}")
+    text = cells.str.strip_chars(PADDING).str.replace(r'^="(.*)"$', "${1}")
     return pl.when(text != "").then(text)
 
 
 def _filled(cells: list[str]) -> list[str]:
-    return [text for cell in cells if (text := cell.strip(_PADDING))]
+    return [text for cell in cells if (text := cell.strip(PADDING))]
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
@@ -184,7 +184,7 @@ def _drop_footer(frame: pl.DataFrame, named: int, warnings: list[str]) -> pl.Dat
 
 
 def _header(opening: list[Row], start: int) -> list[str]:
-    names, body = [" ".join(cell.strip(_PADDING).split()) for cell in opening[start][1]], opening[start + 1 :]
+    names, body = [" ".join(cell.strip(PADDING).split()) for cell in opening[start][1]], opening[start + 1 :]
     # R's write.table gives its row names no header.
     has_row_names = len(body) > 2 and all(len(cells) == len(names) + 1 for _, cells in body if _filled(cells))
     if (
