@@ -8,6 +8,7 @@ from contextlib import suppress
 from copy import copy as copied
 from itertools import islice
 
+import numpy as np
 import polars as pl
 
 from shared.errors import InputError, TooLargeError
@@ -23,6 +24,17 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)?")
 _BLANK_LINES = re.compile(rb"(?:\r?\n)*+")
 _PADDING_BYTES = (b" ", b"\t", b"\x1a", b"=")
 _WIDE_PADDING = [each.encode() for each in PADDING if not each.isascii()]
+
+
+def _count(text: bytes, byte: bytes) -> int:
+    """Several times quicker than `bytes.count`."""
+    codes, block = np.frombuffer(text, np.uint8), 1 << 18
+    return sum(int(np.count_nonzero(codes[at : at + block] == ord(byte))) for at in range(0, len(codes), block))
+
+
+def _has_lone_return(text: bytes) -> bool:
+    codes = np.frombuffer(text, np.uint8)
+    return text.endswith(b"\r") or bool((codes[1:][codes[:-1] == ord("\r")] != ord("\n")).any())
 
 
 def _detect_delimiter(opening: list[str]) -> str:
@@ -141,7 +153,7 @@ class DelimitedText:
 
     def _is_plain(self, stretch: bytes, lines: int) -> bool:
         """Whether each line is blank, or holds as many cells as the table, none with a line end or a stray quote."""
-        if b"\r" in stretch and stretch.count(b"\r") != stretch.count(b"\r\n"):
+        if b"\r" in stretch and _has_lone_return(stretch):
             return False
         if any(stretch.find(b"\n", at, at + _WINDOW) < 0 for at in range(0, len(stretch) - _WINDOW, _WINDOW)):
             return False
@@ -152,13 +164,13 @@ class DelimitedText:
             is_whole = rows.str.contains(rf"^(?:{cell}(?:{mark}{cell}){{{self._width - 1}}})?\r?$").all()
             # The slow reader takes spaces between a quote and a delimiter for padding, even inside a cell.
             return is_whole and not rows.str.contains(f'" +{mark}').any()
-        missing = lines * (self._width - 1) - stretch.count(self.delimiter.encode())
+        missing = lines * (self._width - 1) - _count(stretch, self.delimiter.encode())
         # polars refuses a line with too many cells, so with this many in all, none has too few.
         return not missing or missing == (self._width - 1) * len(re.findall(rb"(?m)^\r?\n", stretch))
 
     def _compiled(self, end: int) -> Stretch | None:
         stretch = self._text[self._at : end]
-        lines = stretch.count(b"\n") + (not stretch.endswith(b"\n"))
+        lines = _count(stretch, b"\n") + (not stretch.endswith(b"\n"))
         if not (
             self.delimiter.isascii() and self.delimiter != " " and self._width > 1 and self._is_plain(stretch, lines)
         ):
