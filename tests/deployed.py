@@ -12,6 +12,7 @@ import httpx
 from fairpremium.credentials import pair, write_connection
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
+from shared.security.certificates import LOOPBACK, Authority, certificate_request
 from tests.system import System, eventually
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
@@ -25,6 +26,16 @@ def free_port():
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
     raise OSError("No port is free.")
+
+
+def outside_authority(directory):
+    """Makes a company's CA, and server.pem and client.pem from it. Returns the CA's file and the client's two."""
+    company = Authority(directory)
+    company.create("company")
+    for name, hosts in (("server", LOOPBACK), ("client", ())):
+        request = certificate_request(directory / f"{name}.key")
+        (directory / f"{name}.pem").write_text(company.issue(request, name, hosts))
+    return company.certificate_file, directory / "client.pem", directory / "client.key"
 
 
 def is_ready(http, url=""):

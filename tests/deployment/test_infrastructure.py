@@ -9,8 +9,7 @@ import httpx
 import pytest
 
 from fairpremium import CustodianClient, InsurerClient
-from shared.security.certificates import LOOPBACK, Authority, certificate_request
-from tests.deployed import free_port
+from tests.deployed import free_port, outside_authority
 from tests.system import ROOT, cli, eventually, small_book
 
 pytestmark = pytest.mark.slow
@@ -51,11 +50,7 @@ def rotate(system, card):
 
 
 def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(site, start, tmp_path):
-    company = Authority(tmp_path)
-    company.create("company")
-    for name, hosts in (("server", LOOPBACK), ("client", ())):
-        (tmp_path / f"{name}.pem").write_text(company.issue(certificate_request(tmp_path / f"{name}.key"), name, hosts))
-    ca, cert, key = company.certificate_file, tmp_path / "client.pem", tmp_path / "client.key"
+    ca, cert, key = outside_authority(tmp_path)
     tls = {"tls_cert_file": tmp_path / "server.pem", "tls_key_file": tmp_path / "server.key", "ca_file": ca}
     system = site(ttp=tls | {"client_ca_file": ca}, insurer=tls | {"client_cert_file": cert, "client_key_file": key})
     front = {party: free_port() for party in ("ttp", "insurer")}

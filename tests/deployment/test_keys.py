@@ -6,7 +6,7 @@ import pytest
 
 from fairpremium import CustodianClient
 from shared.errors import InputError
-from shared.security.certificates import LOOPBACK, Authority, certificate_request
+from tests.deployed import outside_authority
 from tests.system import cli, eventually
 from ttp_service import audit
 
@@ -42,11 +42,7 @@ def test_keys_rotate_under_a_waiting_job(site, book, tmp_path):
 
 
 def test_an_organisations_own_authority_works(site, book, tmp_path):
-    company = Authority(tmp_path)
-    company.create("company")
-    for name, hosts in (("server", LOOPBACK), ("client", ())):
-        (tmp_path / f"{name}.pem").write_text(company.issue(certificate_request(tmp_path / f"{name}.key"), name, hosts))
-    ca, cert, key = company.certificate_file, tmp_path / "client.pem", tmp_path / "client.key"
+    ca, cert, key = outside_authority(tmp_path)
     system = site(
         ttp={"tls_cert_file": tmp_path / "server.pem", "tls_key_file": tmp_path / "server.key", "client_ca_file": ca},
         insurer={"ttp_ca_file": ca, "client_cert_file": cert, "client_key_file": key},
