@@ -1,12 +1,18 @@
 """Who is calling, and how often."""
 
+import asyncio
 import time
+
+from starlette.concurrency import run_in_threadpool
 
 from shared.errors import TooManyError, UnauthorizedError
 from shared.serving.remembered import Remembered
 from shared.storage import tokens
 from shared.storage.database import Database
 from shared.storage.tokens import Caller
+
+_LISTING_PAUSE = 0.1
+_UNKNOWN = "The token is unknown or revoked."
 
 
 class RateLimit:
@@ -27,24 +33,53 @@ class RateLimit:
         self._buckets[key] = (level - 1, now)
 
 
+def _token_in(authorization: bytes) -> str:
+    scheme, _, token = authorization.decode("latin-1").partition(" ")
+    if scheme.lower() != "bearer" or not token:
+        raise UnauthorizedError("Send a token as `Authorization: Bearer TOKEN`.")
+    return token.strip()
+
+
+class _LiveTokens:
+    """New tokens wait for one shared look-up, since one each would let bad tokens slow the quotes."""
+
+    def __init__(self, database: Database) -> None:
+        self._database, self._listed_at = database, 0.0
+        self._next: asyncio.Task[set[str]] | None = None
+
+    def _list(self) -> set[str]:
+        with self._database.read() as connection:
+            return tokens.live_digests(connection)
+
+    async def _list_soon(self) -> set[str]:
+        await asyncio.sleep(self._listed_at + _LISTING_PAUSE - time.monotonic())
+        # Whoever comes from now on gets a later listing, so a token works as soon as it is issued.
+        self._next, self._listed_at = None, time.monotonic()
+        return await run_in_threadpool(self._list)
+
+    async def has(self, token: str) -> bool:
+        self._next = self._next or asyncio.create_task(self._list_soon())
+        return tokens.digest(token) in await asyncio.shield(self._next)
+
+
 class Authenticator:
     def __init__(self, database: Database, attempts_per_second: float, outage_seconds: float) -> None:
         self._database = database
         self._attempts = RateLimit(attempts_per_second)
+        self._live = _LiveTokens(database)
         self._callers = Remembered(self._identify, outage_seconds)
 
     def _identify(self, authorization: bytes) -> Caller:
-        scheme, _, token = authorization.decode("latin-1").partition(" ")
-        if scheme.lower() != "bearer" or not token:
-            raise UnauthorizedError("Send a token as `Authorization: Bearer TOKEN`.")
         with self._database.read() as connection:
-            caller = tokens.identify(connection, token.strip())
+            caller = tokens.identify(connection, _token_in(authorization))
         if caller is None:
-            raise UnauthorizedError("The token is unknown or revoked.")
+            raise UnauthorizedError(_UNKNOWN)
         return caller
 
     async def __call__(self, authorization: bytes, address: str, *, through_outage: bool) -> Caller:
         """Only unknown tokens count against an address, which behind a proxy is everyone's."""
         if authorization not in self._callers:
             self._attempts.take(address)
+            if not await self._live.has(_token_in(authorization)):
+                raise UnauthorizedError(_UNKNOWN)
         return await self._callers.get(authorization, through_outage=through_outage)

@@ -44,6 +44,10 @@ def identify(connection: sa.Connection, token: str) -> Caller | None:
     return None if row is None else Caller(row.id, row.role, row.insurer)
 
 
+def live_digests(connection: sa.Connection) -> set[str]:
+    return set(connection.scalars(sa.select(tokens.c.digest).where(tokens.c.revoked_at.is_(None))))
+
+
 def describe_all(connection: sa.Connection) -> list[dict[str, object]]:
     shown = [column for column in tokens.c if column.name != "digest"]
     return [dict(row) for row in connection.execute(sa.select(*shown).order_by(tokens.c.created_at)).mappings()]
