@@ -1,15 +1,28 @@
 """What an actuary asks for: the spec without its [sensitive] section."""
 
+from datetime import date
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from shared import limits
 from shared.errors import quoted, suggestion
 from shared.modelling.families import Family
-from shared.options import ColumnName, FamilyName, FitOptions, Options, ParityOptions, Pricing, Widths, is_none
+from shared.options import (
+    ColumnName,
+    FamilyName,
+    FitOptions,
+    Options,
+    ParityOptions,
+    Pricing,
+    Widths,
+    is_none,
+    is_unused,
+)
 from shared.tables.dates import DateOrder
 from shared.tables.text import fold
+
+CLAIM_COUNT, CLAIM_AMOUNT = "claim_count", "claim_amount"
 
 
 class TransformOptions(Options):
@@ -19,6 +32,10 @@ class TransformOptions(Options):
     min_level_people: int = Field(30, ge=1, le=10**9)
     hidden: Widths = [20, 15, 10]
     send_factors: bool = True
+    monotone: dict[ColumnName, Literal["increasing", "decreasing"]] = Field({}, exclude_if=is_unused)
+    reference: dict[ColumnName, str | bool | int | float] = Field(
+        {}, exclude_if=is_unused, description="The base level of tables and coefficients, and a control's priced level."
+    )
 
 
 class ExposureDates(Options):
@@ -26,6 +43,55 @@ class ExposureDates(Options):
     end: ColumnName
     order: DateOrder | None = None
     end_inclusive: bool = False
+
+
+class Claims(Options):
+    """How a file of claims joins the policies."""
+
+    key: Annotated[
+        list[ColumnName],
+        BeforeValidator(lambda key: [key] if isinstance(key, str) else key),
+        Field(min_length=1, max_length=8),
+    ]
+    amount: ColumnName | None = None
+    cap: float | None = Field(None, gt=0, description="For each claim. The excess is spread over all amounts.")
+    date: ColumnName | None = Field(None, description="Picks among a policy's periods.")
+    period: ExposureDates | None = Field(None, description="The policies' columns. Default: exposure_dates.")
+    order: DateOrder | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """Of the claims file."""
+        return [*self.key, *filter(None, [self.amount, self.date])]
+
+    @property
+    def added(self) -> list[str]:
+        return [CLAIM_COUNT, CLAIM_AMOUNT] if self.amount else [CLAIM_COUNT]
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.cap and not self.amount:
+            raise ValueError("cap needs amount")
+        if self.period and not self.date:
+            raise ValueError("period needs date")
+        return self
+
+
+class HeldOutPeriod(Options):
+    column: ColumnName
+    start: float | date = Field(alias="from", description="Rows from this number or date on are held out.")
+    order: DateOrder | None = None
+
+
+# The tags are those that an error's path leaves out.
+Holdout = Annotated[
+    Annotated[float, Field(ge=0, le=0.5), Tag("float")] | Annotated[HeldOutPeriod, Tag("[period]")],
+    Discriminator(lambda given: "[period]" if isinstance(given, dict | HeldOutPeriod) else "float"),
+]
+
+
+class AuditOptions(Options):
+    tolerance: float = Field(gt=0, lt=1, description="The proxy effect that is accepted, as a share of the mean price.")
 
 
 class Parity(ParityOptions):
@@ -49,12 +115,23 @@ class ModelSpec(Options):
     base_price: ColumnName | None = Field(
         None, exclude_if=is_none, description="The insurer's own price per unit of exposure, to be corrected."
     )
-    holdout: float = Field(0, ge=0, le=0.5)
+    controls: list[ColumnName] = Field(
+        [], max_length=20, exclude_if=is_unused, description="Fitted, but priced at their reference level."
+    )
+    offset: ColumnName | None = Field(
+        None, exclude_if=is_none, description="Fixed relativities that multiply every price."
+    )
+    interactions: list[Annotated[list[ColumnName], Field(min_length=2, max_length=2)]] = Field(
+        [], max_length=20, exclude_if=is_unused
+    )
+    holdout: Holdout = 0
     seed: int = Field(0, ge=0, lt=1 << 32)
     transform: TransformOptions = TransformOptions()
     fit: FitOptions = FitOptions()
     pricing: Pricing = Pricing()
     parity: Parity | None = None
+    claims: Claims | None = Field(None, exclude_if=is_none)
+    audit: AuditOptions | None = Field(None, exclude_if=is_none)
 
     @property
     def loss_family(self) -> Family:
@@ -62,33 +139,41 @@ class ModelSpec(Options):
         return Family("tweedie" if self.family == "frequency-severity" else self.family, self.tweedie_power)
 
     @property
+    def factors(self) -> list[str]:
+        return [*self.features, *self.controls]
+
+    @property
+    def claim_periods(self) -> ExposureDates | None:
+        return (self.claims and self.claims.period) or self.exposure_dates
+
+    @property
     def columns(self) -> list[str]:
-        dates = [self.exposure_dates.start, self.exposure_dates.end] if self.exposure_dates else []
-        named = [
-            self.id,
-            self.response,
-            self.count,
-            self.exposure,
-            self.current_premium,
-            self.base_price,
-            *dates,
-            *self.features,
-        ]
-        return [name for name in named if name is not None]
+        """Those that the file of policies must have."""
+        periods = filter(None, [self.exposure_dates, self.claim_periods])
+        named = [self.id, self.response, self.count, self.exposure, self.current_premium, self.base_price, self.offset]
+        named += [*(name for dates in periods for name in (dates.start, dates.end)), *self.factors]
+        named += [self.holdout.column] if isinstance(self.holdout, HeldOutPeriod) else []
+        named += self.claims.key if self.claims else []
+        added = list(map(fold, self.claims.added if self.claims else []))
+        return [name for name in dict.fromkeys(named) if name is not None and fold(name) not in added]
 
     @model_validator(mode="after")
-    def _coherent(self) -> Self:
-        features = [fold(name) for name in self.features]
+    def _one_role_a_column(self) -> Self:
+        features, factors = list(map(fold, self.features)), list(map(fold, self.factors))
         if len(set(features)) < len(features):
             raise ValueError("features lists a column twice")
-        for role, name in (
-            ("response", self.response),
-            ("count", self.count),
-            ("id", self.id),
-            ("base price", self.base_price),
-        ):
-            if name is not None and fold(name) in features:
-                raise ValueError(f"the {role} column {quoted(name)} cannot also be a feature")
+        if len(set(factors)) < len(factors):
+            raise ValueError("controls lists a column twice, or one that is also a feature")
+        roles = [("response", self.response), ("count", self.count), ("id", self.id), ("base price", self.base_price)]
+        roles += [("offset", self.offset), *(("claims", name) for name in (self.claims.added if self.claims else ()))]
+        for role, name in roles:
+            if name is not None and fold(name) in factors:
+                use = "feature" if fold(name) in features else "control"
+                raise ValueError(f"the {role} column {quoted(name)} cannot also be a {use}")
+        return self
+
+    @model_validator(mode="after")
+    def _settings_agree(self) -> Self:
         if (self.family == "frequency-severity") != (self.count is not None):
             raise ValueError('count, the column of claim counts, goes with family = "frequency-severity" and no other')
         if self.count and (self.base_price or self.parity):
@@ -99,18 +184,56 @@ class ModelSpec(Options):
             raise ValueError("give exposure or exposure_dates, not both")
         if self.exposure_unit != "years" and not self.exposure:
             raise ValueError("exposure_unit needs an exposure column")
+        if self.offset and (self.base_price or self.parity):
+            raise ValueError("offset cannot go with base_price, which should hold it already, or with [parity]")
+        if self.interactions and self.transform.kind == "network":
+            raise ValueError("a network transform finds interactions itself, so leave out interactions")
+        if self.audit and not (self.current_premium or self.base_price):
+            raise ValueError("[audit] needs the price to audit: current_premium or base_price")
+        if self.audit and self.fit.estimator != "residual":
+            raise ValueError("[audit] needs the residual estimator, with linear or boosted heads")
+        return self
+
+    @model_validator(mode="after")
+    def _claims_are_used(self) -> Self:
+        if self.claims is None:
+            return self
+        if fold(self.response) not in map(fold, self.claims.added):
+            raise ValueError(f"with [claims], the response is {CLAIM_COUNT}, or {CLAIM_AMOUNT} if claims.amount is set")
+        if self.claims.date and not self.claim_periods:
+            raise ValueError("claims.date needs the policies' periods: exposure_dates, or claims.period")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_monotone(self) -> Self:
+        if not self.transform.monotone:
+            return self
+        if self.base_price:
+            raise ValueError("transform.monotone cannot go with base_price, whose shape is your own")
+        if self.fit.is_neural or self.transform.kind == "network" or self.parity:
+            raise ValueError("no network can be held monotone: use linear or boosted heads on bins or identity")
+        if self.fit.heads == "boosted" and self.loss_family.link != "log":
+            raise ValueError("boosted heads can be held monotone under poisson, gamma and tweedie only")
+        return self
+
+    @model_validator(mode="after")
+    def _names_are_factors(self) -> Self:
         encoded = [name for group in self.parity.encoders.values() for name in group] if self.parity else []
         if len(set(map(fold, encoded))) < len(encoded):
             raise ValueError("parity.encoders lists a column twice")
+        pairs = {frozenset(map(fold, pair)) for pair in self.interactions}
+        if len(pairs) < len(self.interactions) or any(len(pair) < 2 for pair in pairs):
+            raise ValueError("interactions lists a pair twice, or pairs a feature with itself")
         uses = {
-            "categorical": self.categorical,
-            "transform.edges": list(self.transform.edges),
-            "parity.encoders": encoded,
+            "categorical": (self.categorical, self.factors),
+            "transform.edges": (list(self.transform.edges), self.factors),
+            "transform.reference": (list(self.transform.reference), self.factors),
+            "transform.monotone": (list(self.transform.monotone), self.features),
+            "interactions": ([name for pair in self.interactions for name in pair], self.features),
+            "parity.encoders": (encoded, self.features),
         }
-        for key, names in uses.items():
+        for key, (names, allowed) in uses.items():
             for name in names:
-                if fold(name) not in features:
-                    raise ValueError(
-                        f"{key} names {quoted(name)}, which is not a feature; {suggestion(name, self.features)}"
-                    )
+                if fold(name) not in map(fold, allowed):
+                    raise ValueError(f"{key} names {quoted(name)}, which is not a feature; {suggestion(name, allowed)}")
         return self

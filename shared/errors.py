@@ -66,6 +66,11 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def percent(share: float, signed: bool = False) -> str:
+    """One decimal, or two where one would show nothing."""
+    return format(share, ("+" if signed else "") + (".2%" if 0 < abs(share) < 0.00995 else ".1%")).replace("-", "−")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     choices = list(known)
     nearest = get_close_matches(name[:100], choices, n=1, cutoff=0.6)

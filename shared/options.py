@@ -22,18 +22,23 @@ def is_none(value: object) -> bool:
     return value is None
 
 
+def is_unused(value: object) -> bool:
+    return not value
+
+
 class Options(BaseModel):
     """Settings that a person types: an unknown key is an error that suggests the nearest known one."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
         if isinstance(given, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in given:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {quoted(key)}; {suggestion(str(key), cls.model_fields)}")
+                if key not in known:
+                    raise ValueError(f"unknown key {quoted(key)}; {suggestion(str(key), known)}")
         return given
 
 

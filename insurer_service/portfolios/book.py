@@ -1,19 +1,20 @@
 """A portfolio's ids, claims and exposure, as a spec reads them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from insurer_service.spec import ModelSpec
+from insurer_service.spec import HeldOutPeriod, ModelSpec
 from shared.errors import InputError, quoted
 from shared.modelling.design import distinct
 from shared.records import Flags, Floats, Indices
 from shared.tables.answers import try_answers
 from shared.tables.dates import read_days
 from shared.tables.labels import read_ids
-from shared.tables.numbers import complete_numbers, require_readable, try_numbers
+from shared.tables.numbers import complete_numbers, positive_numbers, require_readable, try_numbers
 from shared.tables.table import Table
 
 _PER_YEAR = {"years": 1, "months": 12, "days": 365}
@@ -46,6 +47,8 @@ class Book:
 
     @cached_property
     def held_out(self) -> Flags:
+        if isinstance(self.spec.holdout, HeldOutPeriod):
+            return _in_period(self.table, self.spec.holdout, self.v > 0)
         if not self.spec.holdout:
             return np.zeros(len(self.y), bool)
         generator = np.random.default_rng([self.spec.seed, int.from_bytes(b"holdout")])
@@ -58,6 +61,20 @@ class Book:
     @property
     def unexposed(self) -> int:
         return int((self.v == 0).sum()) - self.claimless
+
+    @cached_property
+    def offset(self) -> Floats | None:
+        return positive_numbers(self.table, self.spec.offset, "offset") if self.spec.offset else None
+
+    def without_offset(self) -> "Book":
+        """A book whose plain fit is this one's fit with the offset: under V(μ) = μ^p, it moves into y and v."""
+        if self.offset is None:
+            return self
+        power = self.spec.loss_family.power
+        plain = replace(self, y=self.y * self.offset ** (1 - power), v=self.v * self.offset ** (2 - power))
+        if (outside := self.spec.loss_family.outside_range(plain.y, plain.v)).any():
+            raise InputError(f"The response is more than the exposure times the offset in {self.table.where(outside)}.")
+        return plain
 
     def current_premium(self) -> Floats | None:
         """Per unit of exposure. The column, like the response, is a total over the exposure."""
@@ -100,6 +117,22 @@ def _required_where(table: Table, name: str, needed: Flags) -> Floats:
     if (empty := np.isnan(values) & needed).any():
         raise InputError(f"Column {quoted(name)} is empty in {table.where(empty)}. Fill or remove those rows.")
     return np.nan_to_num(values)
+
+
+def _in_period(table: Table, period: HeldOutPeriod, exposed: Flags) -> Flags:
+    if isinstance(period.start, date):
+        later = read_days(table, [period.column], period.order, "holdout")[0] >= period.start.toordinal()
+    elif try_numbers(table, period.column).is_numeric:
+        later = complete_numbers(table, period.column) >= period.start
+    else:
+        raise InputError(
+            f"Column {quoted(period.column)} holds no numbers. For dates, write holdout.from as 2024-01-31."
+        )
+    if later[exposed].all() or not later[exposed].any():
+        start = period.start if isinstance(period.start, date) else f"{period.start:.12g}"
+        side, lack = ("before", "fit") if later[exposed].any() else ("from", "hold out")
+        raise InputError(f"Column {quoted(period.column)} has no value {side} {start}, so there is nothing to {lack}.")
+    return np.asarray(later & exposed)
 
 
 def _exposure(table: Table, spec: ModelSpec) -> Floats:

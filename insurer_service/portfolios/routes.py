@@ -15,7 +15,10 @@ router = APIRouter(prefix="/v1/portfolios", tags=["portfolios"])
 
 @router.post("", status_code=201, openapi_extra=upload_schema("input", '{"decimal": ","}'))
 async def create_portfolio(request: Request, insurer: Service, idempotency_key: IdempotencyKey = None) -> Portfolio:
-    """Takes CSV, TSV, gzip, Parquet or xlsx. Leave the sensitive column out: the file is stored whole."""
+    """Takes CSV, TSV, gzip, Parquet or xlsx. Leave the sensitive column out: the file is stored whole.
+
+    A file of claims is uploaded the same way.
+    """
     return await run_in_threadpool(store.create, insurer, await uploaded_table(request, insurer), idempotency_key)
 
 

@@ -34,7 +34,7 @@ def _read(text: str, order: DateOrder) -> date | None:
     return None
 
 
-def read_days(table: Table, names: list[str], order: DateOrder | None) -> list[Floats]:
+def read_days(table: Table, names: list[str], order: DateOrder | None, section: str = "exposure_dates") -> list[Floats]:
     """The columns are read together, since a day above 12 in one settles the order for all."""
     texts = pl.concat([table.cells(name).drop_nulls().unique() for name in names]).unique().sort().to_list()
     orders = list(_FORMATS) if order is None else [order]
@@ -45,7 +45,7 @@ def read_days(table: Table, names: list[str], order: DateOrder | None) -> list[F
         example = next(text for text, a, b in zip(texts, best, other, strict=True) if a != b)
         raise InputError(
             f"The date {quoted(example)} could be day-first or month-first. "
-            'Set exposure_dates.order to "day-first" or "month-first".'
+            f'Set {section}.order to "day-first" or "month-first".'
         )
     days = {text: found.toordinal() for text, found in zip(texts, best, strict=True) if found}
     columns = []

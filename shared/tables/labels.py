@@ -63,18 +63,25 @@ def twin_codes(table: Table, name: str, values: Floats, fewest_rows: int) -> tup
     return None
 
 
-def read_ids(table: Table, name: str | None) -> pl.Series:
-    """Ids as written, or the row number. A spreadsheet's 17.0 is 17; 017 stays itself."""
-    if name is None:
-        return pl.int_range(1, table.rows + 1, eager=True).cast(pl.String)
+def require_unrounded(table: Table, name: str) -> pl.Series:
     ids = table.cells(name)
-    if ids.has_nulls():
-        raise InputError(f"The id column {quoted(name)} is empty in {table.where(ids.is_null().to_numpy())}.")
-    if (rounded := ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")).any():
+    if not ids.str.contains("+", literal=True).any():
+        return ids
+    if (rounded := ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$").fill_null(False)).any():
         raise InputError(
             f"The id column {quoted(name)} was rounded to scientific notation in "
             f"{table.where(rounded.to_numpy())}. Export the ids again, as text."
         )
+    return ids
+
+
+def read_ids(table: Table, name: str | None) -> pl.Series:
+    """Ids as written, or the row number. A spreadsheet's 17.0 is 17; 017 stays itself."""
+    if name is None:
+        return pl.int_range(1, table.rows + 1, eager=True).cast(pl.String)
+    ids = require_unrounded(table, name)
+    if ids.has_nulls():
+        raise InputError(f"The id column {quoted(name)} is empty in {table.where(ids.is_null().to_numpy())}.")
     return canonical_ids(ids)
 
 

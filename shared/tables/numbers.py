@@ -12,7 +12,7 @@ import polars as pl
 from shared.errors import InputError, quoted
 from shared.records import Flags, Floats
 from shared.tables.table import DecimalMark, Table
-from shared.tables.text import MISSING_MARKS
+from shared.tables.text import MISSING_MARKS, fold
 
 _CURRENCY = r"(?:(?:US|R|A|C|NZ)?\$|[€£¥₹₩₺₽]|EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|BRL|CAD|AUD|kr\.?|zł|Kč)"
 _DRESSED = re.compile(
@@ -105,6 +105,8 @@ def _decimal_mark(table: Table, name: str, cells: dict[str, Readings]) -> Decima
 
 
 def try_numbers(table: Table, name: str) -> Numbers:
+    if fold(name) in table.computed:
+        return Numbers(table.computed[fold(name)], np.zeros(table.rows, bool), ".")
     cells = table.cells(name)
     plain = cells.cast(pl.Float64, strict=False)
     if plain.is_finite().sum() == cells.count() and (
@@ -145,4 +147,11 @@ def complete_numbers(table: Table, name: str) -> Floats:
     values = require_readable(table, name, try_numbers(table, name)).values
     if (empty := np.isnan(values)).any():
         raise InputError(f"Column {quoted(name)} is empty in {table.where(empty)}. Fill or remove those rows.")
+    return values
+
+
+def positive_numbers(table: Table, name: str, role: str) -> Floats:
+    values = complete_numbers(table, name)
+    if (unusable := values <= 0).any():
+        raise InputError(f"The {role} {quoted(name)} is not above zero in {table.where(unusable)}.")
     return values

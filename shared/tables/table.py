@@ -2,7 +2,8 @@
 
 import codecs
 import io
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import polars as pl
@@ -10,7 +11,7 @@ from pydantic import Field, field_validator
 
 from shared.errors import InputError, listing, quoted, suggestion
 from shared.options import ColumnName, Options
-from shared.records import Flags, Record
+from shared.records import Flags, Floats, Record
 from shared.tables.text import fold
 
 DecimalMark = Literal[".", ","]
@@ -70,6 +71,8 @@ class Table:
     frame: pl.DataFrame
     # A stored table stays packed, and its columns are read one at a time: as text they are large.
     packed: bytes | None = None
+    # Numbers that were worked out, not read, by folded name. They are never packed.
+    computed: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -97,6 +100,8 @@ class Table:
 
     def cells(self, name: str) -> pl.Series:
         """Trimmed text, null where empty."""
+        if fold(name) in self.computed:
+            return pl.Series(name, self.computed[fold(name)]).cast(pl.String)
         if fault := self.layout.unreadable.get(self.position(name)):
             raise InputError(fault)
         column = str(self.position(name))
@@ -112,6 +117,10 @@ class Table:
         columns = (self.cells(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
         layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions], "unreadable": {}})
         return Table(layout, self.frame.select(*columns, LINE))
+
+    def with_numbers(self, columns: Mapping[str, Floats], warnings: list[str]) -> "Table":
+        layout = self.layout.model_copy(update={"warnings": [*self.layout.warnings, *warnings]})
+        return replace(self, layout=layout, computed={fold(name): values for name, values in columns.items()})
 
     def without_warnings_that_name_columns(self) -> "Table":
         kept = [warning for warning in self.layout.warnings if not warning.startswith(MARKS_DISAGREE)]
