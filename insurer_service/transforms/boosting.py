@@ -126,6 +126,7 @@ def fit_trees(
     family: Family,
     effort: Effort,
     seed: int,
+    monotone: list[int],
 ) -> Trees | None:
     """`start` is each row's score under the GLM. None if trees predict fresh people no better than that."""
     fold = np.random.default_rng([seed, int.from_bytes(b"trees")]).permutation(len(y))[distinct(person)[1]] % _FOLDS
@@ -148,7 +149,9 @@ def fit_trees(
         return _Rows(matrix, claims[used], exposure[used], scores[used] / exposure[used], family, dispersion, unit)
 
     def train(rows: _Rows, trees: int, **stopping: Any) -> xgboost.Booster:
-        settings = _SETTINGS | {"eta": effort.rate}
+        settings = (
+            _SETTINGS | {"eta": effort.rate} | ({"monotone_constraints": tuple(monotone)} if any(monotone) else {})
+        )
         return xgboost.train(settings, rows.matrix, trees, obj=rows.derivatives, verbose_eval=False, **stopping)
 
     judged = merged(fold == 0)

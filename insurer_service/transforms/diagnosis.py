@@ -45,9 +45,11 @@ def one_sided_levels(transform: Transform, design: Design, family: Family, y: Fl
     causes = {"no claims": design.column_totals(y) <= 0}
     if family.name == "bernoulli":
         causes["only claims (perfect separation)"] = design.column_totals(v - y) <= 0
+    # Pairs of levels are often without claims, and are meant to be shrunk.
+    paired = {column for term in transform.terms if term.interaction for column in term.columns}
     warnings = []
     for cause, marked in causes.items():
-        columns = [int(c) for columns in design.level_columns for c in columns if marked[c]]
+        columns = [int(c) for columns in design.level_columns for c in columns if marked[c] and c not in paired]
         if columns:
             warnings.append(
                 f"Levels with {cause} are shrunk toward the rest: {listing(transform.name_columns(columns))}."

@@ -6,7 +6,8 @@ import numpy as np
 
 from insurer_service.portfolios.book import Book
 from insurer_service.transforms.banding import learn_edges
-from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.factors import EMPTY_LABEL, BadValueError, BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.interactions import Interaction, side_codes, side_size
 from insurer_service.transforms.transform import Transform, Values
 from shared import limits
 from shared.errors import InputError, listing, quoted
@@ -19,6 +20,7 @@ from shared.tables.text import code_key, fold
 _OTHER = "(other)"
 # Up to this many values, each is simply its own band.
 _FEW_VALUES = 6
+_FEW_PERIODS = 40
 _COMMON_SPELLING = 5
 # With more values than this, trailing zeros are taken for two ways of writing a number.
 _MOST_CODES = 200
@@ -99,8 +101,8 @@ class _Learner:
             flags_empty=common,
         )
 
-    def _learned_edges(self, values: Floats, known: Floats) -> list[float]:
-        if len(seen := np.unique(known)) <= _FEW_VALUES:
+    def _learned_edges(self, name: str, values: Floats, known: Floats) -> list[float]:
+        if len(seen := np.unique(known)) <= (_FEW_PERIODS if name in self.book.spec.controls else _FEW_VALUES):
             return [float(value) for value in seen[1:]]
         book, rows = self.book, self.book.fitted & np.isfinite(values)
         smallest = max(2 * self._smallest, len(known) // 100)
@@ -111,7 +113,7 @@ class _Learner:
 
     def bands(self, name: str, numbers: Numbers, known: Floats, given: list[float] | None) -> BandFactor:
         values = numbers.values
-        edges, dropped = sorted(set(given)) if given else self._learned_edges(values, known), []
+        edges, dropped = sorted(set(given)) if given else self._learned_edges(name, values, known), []
         while True:
             codes = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values, side="right"))
             people = self._people(codes, len(edges) + 2)[:-1]
@@ -169,14 +171,69 @@ class _Learner:
             return bands if len(bands.labels) > 1 else None, values
         return self.number(name, numbers, known), values
 
+    def interaction(self, sides: list[Factor], columns: list[np.ndarray]) -> Interaction:
+        names, size = (sides[0].name, sides[1].name), side_size(sides[0]) * side_size(sides[1])
+        if size > limits.LEVELS_PER_FACTOR:
+            raise InputError(
+                f"The interaction of {listing(map(quoted, names))} has {size:,} pairs of levels; "
+                f"the limit is {limits.LEVELS_PER_FACTOR:,}."
+            )
+        first, second = map(side_codes, sides, columns)
+        people = self._people(first * side_size(sides[1]) + second, size)
+        if any(isinstance(side, NumberFactor) for side in sides):
+            # The largest level keeps the number's own slope.
+            codes = np.argsort(np.argsort(-people, kind="stable")).tolist() if size > 1 else [1]
+            return Interaction(names=names, codes=codes, is_coded=False)
+        thin = people < self._smallest
+        if count := int((thin & (people > 0)).sum()):
+            self.warnings.append(
+                f"In the interaction of {listing(map(quoted, names))}, {count:,} pairs of levels have fewer than "
+                f"{self._smallest} people, so they share one effect."
+            )
+        if people[thin].sum() < self._smallest:
+            thin[np.where(thin, people.max() + 1, people).argmin()] |= thin.any()
+        return Interaction(
+            names=names, codes=np.where(thin, (~thin).sum(), np.cumsum(~thin) - 1).tolist(), is_coded=True
+        )
+
+
+def _with_reference(factor: Factor, given: str | float) -> Factor:
+    try:
+        if isinstance(factor, LevelFactor):
+            code = factor.code_of(str(given).lower() if isinstance(given, bool) else given)
+            spellings = (level for level in factor.codes if factor.key(level) == factor.key(str(given)))
+            return factor.model_copy(
+                update={"reference": next(spellings, "" if code == factor.empty_code else str(given))}
+            )
+        if not np.isfinite(value := factor.number_of(given)):
+            raise BadValueError(factor.name, given, "which is not a number")
+    except BadValueError as error:
+        raise InputError(f"In transform.reference, {error}.") from None
+    return factor.model_copy(update={"reference": float(value)})
+
 
 def learn_factors(book: Book, warnings: list[str]) -> tuple[Transform, Values]:
-    factors, values, learner = [], {}, _Learner(book, warnings)
-    for name in book.spec.features:
+    spec, learner = book.spec, _Learner(book, warnings)
+    references = {fold(name): level for name, level in spec.transform.reference.items()}
+    factors: dict[str, Factor] = {}
+    values = {}
+    for name in spec.factors:
         factor, column = learner.factor(name)
         if factor is None:
             warnings.append(f"{quoted(name)} is constant, or varies for too few people, and was left out.")
-        else:
-            factors.append(factor)
-            values[name] = column
-    return Transform(factors=factors), values
+            continue
+        factors[fold(name)] = _with_reference(factor, references[fold(name)]) if fold(name) in references else factor
+        values[name] = column
+    pairs = [
+        [factors[fold(name)] for name in pair] for pair in spec.interactions if set(map(fold, pair)) <= set(factors)
+    ]
+    interactions = [learner.interaction(sides, [values[side.name] for side in sides]) for sides in pairs]
+    controls = [name for name in spec.controls if name in values]
+    return Transform(factors=list(factors.values()), interactions=interactions, controls=controls), values
+
+
+def control_references(book: Book) -> dict[str, str | float]:
+    """For the controls to which the spec gives none."""
+    given, learner = set(map(fold, book.spec.transform.reference)), _Learner(book, [])
+    factors = (learner.factor(name)[0] for name in book.spec.controls if fold(name) not in given)
+    return {factor.name: factor.reference for factor in factors if factor}

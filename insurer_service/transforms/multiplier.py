@@ -1,34 +1,33 @@
-"""The insurer's own price, which a file or a quote brings beside the rating factors."""
+"""A base price or an offset: a positive number that a file or a quote brings beside the rating factors."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from insurer_service.transforms.factors import BadValueError
-from shared.errors import InputError, quoted
 from shared.records import Floats, Record
-from shared.tables.numbers import complete_numbers, read_number, try_numbers
+from shared.tables.numbers import positive_numbers, read_number, try_numbers
 from shared.tables.table import DecimalMark, Table
 
+Role = Literal["base price", "offset"]
 
-class BasePrice(Record):
+
+class Multiplier(Record):
     name: str
     decimal: DecimalMark
+    role: Role = "base price"
 
     @classmethod
-    def of(cls, table: Table, name: str) -> "BasePrice":
-        return cls(name=name, decimal=try_numbers(table, name).decimal)
+    def of(cls, table: Table, name: str, role: Role) -> "Multiplier":
+        return cls(name=name, decimal=try_numbers(table, name).decimal, role=role)
 
     def from_table(self, table: Table) -> Floats:
-        values = complete_numbers(table, self.name)
-        if (unusable := values <= 0).any():
-            raise InputError(f"The base price {quoted(self.name)} is not above zero in {table.where(unusable)}.")
-        return values
+        return positive_numbers(table, self.name, self.role)
 
     def _number_of(self, value: object) -> float:
         number = read_number(value, self.decimal) if isinstance(value, str) else value
         if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number <= 1e30:
-            raise BadValueError(self.name, value, "but the base price must be a number above zero")
+            raise BadValueError(self.name, value, f"but the {self.role} must be a number above zero")
         return number
 
     def from_values(self, values: list[Any]) -> Floats:

@@ -1,7 +1,7 @@
 """A fitted T."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.interactions import Interaction
 from shared.modelling.design import Design
 from shared.modelling.heads import Network
 from shared.records import Record
@@ -29,6 +30,7 @@ class Term:
     # None for a number.
     labels: list[str] | None
     reference_code: int = 0
+    interaction: Interaction | None = None
 
 
 def _coded_term(factor: Factor, start: int) -> Term:
@@ -46,6 +48,21 @@ class Transform(Record):
     # Reads the encoded factors, and gives hidden units that join the numbers.
     network: Network | None = None
     send_factors: bool = True
+    interactions: list[Interaction] = []
+    # The factors that are priced at their reference.
+    controls: list[str] = []
+
+    @cached_property
+    def quoted(self) -> list[Factor]:
+        return [factor for factor in self.factors if factor.name not in self.controls]
+
+    @cached_property
+    def control_values(self) -> Values:
+        """For one policy."""
+        return {f.name: f.from_values([f.reference]) for f in self.factors if f.name in self.controls}
+
+    def sides(self, interaction: Interaction) -> list[Factor]:
+        return [factor for name in interaction.names for factor in self.factors if factor.name == name]
 
     @cached_property
     def numeric(self) -> list[NumberFactor]:
@@ -57,17 +74,41 @@ class Transform(Record):
 
     @cached_property
     def _sizes(self) -> list[int]:
-        return [2 if isinstance(factor, NumberFactor) else len(factor.labels) for factor in self.coded]
+        sizes = [2 if isinstance(factor, NumberFactor) else len(factor.labels) for factor in self.coded]
+        return sizes + [each.size for each in self.interactions if each.is_coded]
 
     @cached_property
     def terms(self) -> list[Term]:
-        """In the design's order: numbers, hidden units, coded factors."""
-        numbers: list[NumberFactor | None] = [*self.numeric] if self.send_factors else []
-        numbers += [None] * (len(self.network.layers[-1]) if self.network else 0)
-        terms = [Term(f, f.name if f else HIDDEN, range(at, at + 1), None) for at, f in enumerate(numbers, 1)]
+        """In the design's order: numbers, their interactions, hidden units, coded factors, their interactions."""
+        numbers = [Term(factor, factor.name, range(0), None) for factor in self.numeric if self.send_factors]
+        for each in self.interactions:
+            numbers += [Term(None, each.name, range(0), None, interaction=each)] * (0 if each.is_coded else each.width)
+        numbers += [Term(None, HIDDEN, range(0), None)] * (len(self.network.layers[-1]) if self.network else 0)
+        terms = [replace(term, columns=range(at, at + 1)) for at, term in enumerate(numbers, 1)]
         for factor in self.coded if self.send_factors else []:
             terms.append(_coded_term(factor, terms[-1].columns.stop if terms else 1))
+        for each in (each for each in self.interactions if each.is_coded):
+            columns = range(terms[-1].columns.stop, terms[-1].columns.stop + each.size)
+            terms.append(Term(None, each.name, columns, self._pair_labels(each), interaction=each))
         return terms
+
+    @property
+    def width(self) -> int:
+        return self.terms[-1].columns.stop if self.terms else 1
+
+    def main_term(self, name: str) -> Term:
+        return next(term for term in self.terms if term.factor and term.name == name)
+
+    def columns_of(self, interaction: Interaction) -> list[int]:
+        return [column for term in self.terms if term.interaction is interaction for column in term.columns]
+
+    def _pair_labels(self, interaction: Interaction) -> list[str]:
+        first, second = (side.labels for side in self.sides(interaction) if not isinstance(side, NumberFactor))
+        pairs = [f"{one} and {other}" for one in first for other in second]
+        labels: dict[int, str] = {}
+        for code, pair in zip(interaction.codes, pairs, strict=True):
+            labels[code] = "(other pairs)" if code in labels else pair
+        return [labels[code] for code in range(interaction.size)]
 
     def read(self, table: Table) -> Values:
         return {factor.name: factor.from_table(table) for factor in self.factors}
@@ -82,6 +123,12 @@ class Transform(Record):
                 codes[index] = column
             else:
                 codes[index] = factor.bands(column) if isinstance(factor, BandFactor) else np.isnan(column)
+        for each in self.interactions:
+            products = each.encode(self.sides(each), [values[name] for name in each.names])
+            if each.is_coded:
+                codes = np.vstack([codes, products.astype(np.int16)])
+            else:
+                numbers = np.vstack([numbers, products])
         return Design(numbers=numbers, codes=codes, sizes=self._sizes)
 
     def design(self, values: Values, rows: int) -> Design:

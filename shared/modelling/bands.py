@@ -9,16 +9,28 @@ _BANDS = 12
 _MOST_BANDED = 12
 
 
-def quantile_bands(values: Floats, bands: int) -> Indices:
+def _quantile_edges(values: Floats, bands: int) -> Floats:
     spread = values[:: max(1, len(values) // 20_000)]
-    edges = np.unique(np.quantile(spread, np.arange(1, bands) / bands, method="lower"))
-    return np.searchsorted(edges, values, side="left")
+    return np.unique(np.quantile(spread, np.arange(1, bands) / bands, method="lower"))
 
 
-def with_bands(design: Design) -> Design:
+def quantile_bands(values: Floats, bands: int) -> Indices:
+    return np.searchsorted(_quantile_edges(values, bands), values, side="left")
+
+
+def band_edges(design: Design) -> list[list[float]]:
+    """For each number, or for none if they are many."""
+    return [
+        _quantile_edges(values, _BANDS).tolist() for values in design.numbers if len(design.numbers) <= _MOST_BANDED
+    ]
+
+
+def with_bands(design: Design, edges: list[list[float]] | None = None) -> Design:
     """Adds bands of each number, so that P(D given X̃) need not be linear in it."""
-    if not 0 < len(design.numbers) <= _MOST_BANDED:
+    if not (edges := band_edges(design) if edges is None else edges):
         return design
-    bands = np.array([quantile_bands(values, _BANDS) for values in design.numbers], np.int16)
+    bands = np.array(
+        [np.searchsorted(own, x, side="left") for own, x in zip(edges, design.numbers, strict=True)], np.int16
+    )
     sizes = design.sizes + [_BANDS] * len(bands)
     return Design(numbers=design.numbers, codes=np.vstack([design.codes, bands]), sizes=sizes)

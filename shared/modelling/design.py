@@ -122,3 +122,9 @@ def distinct_rows(design: Design) -> tuple[Design, Indices]:
         return cells, position
     # Two different rows hashed alike. Merging is only a shortcut, so go without.
     return design, np.arange(design.rows)
+
+
+def spread_evenly(weights: Floats, count: int) -> Indices:
+    """`count` rows at equal steps of the cumulative weight. A heavy row may come more than once."""
+    cumulative = np.cumsum(weights)
+    return np.asarray(cumulative.searchsorted((np.arange(count) + 0.5) * (cumulative[-1] / count)))

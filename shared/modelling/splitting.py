@@ -5,6 +5,7 @@ import numpy as np
 from shared.modelling.design import Design
 from shared.modelling.families import Link, inverse_link
 from shared.modelling.heads import Heads
+from shared.modelling.matrix import Matrix
 from shared.records import Floats, Record
 
 # The ONNX export repeats these steps, so their number is part of a stored tariff's meaning.
@@ -60,5 +61,20 @@ class Split(Record):
         with np.errstate(all="ignore"):
             return split_price(heads.link, price, self.groups(design), heads.members[0].scores(design), self.power)
 
-    def shifted(self, errors: Floats) -> "Split":
-        return Split(group_logits=self.group_logits + errors, power=self.power)
+
+def drawn_prices(
+    heads: Heads, split: Split | None, matrix: Matrix, price: Floats, head_errors: Floats, logit_errors: Floats
+) -> Floats:
+    """(levels, draws, rows): linear or split heads, with each draw of their errors added."""
+
+    def scores(coefficients: Floats, errors: Floats) -> Floats:
+        drawn = np.moveaxis(coefficients + errors[..., : matrix.width], 1, 0)
+        return matrix.times(drawn.reshape(-1, matrix.width)).reshape(*drawn.shape[:2], -1)
+
+    with np.errstate(all="ignore"):
+        differences = scores(heads.members[0].layers[0], head_errors)
+        if split is None:
+            return inverse_link(heads.link, differences)
+        logits = scores(split.group_logits, logit_errors)
+        odds = np.exp(logits - logits.max(axis=0))
+        return split_price(heads.link, price, odds / odds.sum(axis=0), differences, split.power)
