@@ -50,6 +50,25 @@ class Manifest(Record):
     part_bytes: int = Field(limits.PART_BYTES, ge=1, le=limits.PART_BYTES)
 
 
+class AsPriced(Record):
+    """The rows as the report shows them, where a fit is one factor of the price, beside an offset or a severity."""
+
+    y: Floats
+    v: Floats
+    # (1 or levels, rows): the other factors, by which each head is multiplied.
+    multipliers: Floats
+    premiums: Floats
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        tables = (self.multipliers, self.premiums)
+        if not (self.y.shape == self.v.shape and all(x.ndim == 2 and x.shape[1:] == self.v.shape for x in tables)):
+            raise ValueError("the arrays disagree")
+        if not all((np.abs(x) <= 1e30).all() for x in (self.y, self.v, *tables)) or (self.v <= 0).any():
+            raise ValueError("a number is out of range")
+        return self
+
+
 class FitRequest(Record):
     family: FamilyName
     tweedie_power: float = Field(gt=1, lt=2)
@@ -71,6 +90,23 @@ class FitRequest(Record):
     has_base_price: bool = False
     # How many fits share the release ε, as the parts of a whole premium do, and how many of them are still to go.
     release_sharing: tuple[int, int] = (1, 1)
+    as_priced: AsPriced | None = None
+
+    @property
+    def is_audited(self) -> bool:
+        return self.has_base_price or len((self.as_priced or self).premiums) > 1
+
+    @property
+    def exposure(self) -> Floats:
+        """Of the fitted rows, without any offset. It weights P*."""
+        return np.asarray((self.as_priced or self).v[~self.held_out])
+
+    def shown(self, best_estimates: Floats) -> tuple[Floats, Floats, list[Floats]]:
+        """For the figures by group: the fitted rows' claims, exposure and prices, the best estimates first."""
+        rows, fitted = self.as_priced or self, ~self.held_out if self.held_out.any() else slice(None)
+        if self.as_priced:
+            best_estimates = best_estimates * self.as_priced.multipliers[:, fitted]
+        return rows.y[fitted], rows.v[fitted], [best_estimates, rows.premiums[:, fitted]]
 
     @property
     def splits_premium(self) -> bool:
@@ -89,6 +125,7 @@ class FitRequest(Record):
             and self.pseudonyms.shape == (rows, SIZE)
             and self.premiums.shape in ((1, rows), (2, rows))
             and (self.flexible is None or self.flexible.shape == (rows,))
+            and (self.as_priced is None or self.as_priced.premiums.shape in ((1, rows), (2, rows)))
         )
         if not (shapes_agree and rows and factors <= 2 * limits.FACTORS + 128 and self.design.is_sound()):
             raise ValueError("the arrays disagree, or the design is out of range")
@@ -215,6 +252,14 @@ class ParityMetrics(Record):
     hgr: float
 
 
+class GroupModel(Record):
+    """p(d given x̃), for an audit: the softmax of logits on the design, with these bands of its numbers added."""
+
+    band_edges: list[list[float]]
+    # (1 + draws, levels, width): the estimate, and then its errors, drawn together with the heads'.
+    logits: Floats
+
+
 class FitResult(Record):
     levels: list[str]
     heads: Heads
@@ -246,6 +291,15 @@ class FitResult(Record):
     # For another estimator: its moves against the residual estimator's.
     residual_check: CrossCheck | None = None
     release: Release | None = None
+    # (draws, width): the errors of a GLM that ignores the groups. Linear heads' errors hold these same draws.
+    claim_errors: Floats | None = None
+    # (draws, levels): the relative errors of each group's mean expected cost, and of its mean fair price.
+    cost_errors: Floats | None = None
+    fair_errors: Floats | None = None
+    group_model: GroupModel | None = None
+    # (1 + draws, levels, width), beside boosted heads that are audited or are part of a whole premium: linear heads,
+    # and then their errors.
+    linear_heads: Floats | None = None
 
 
 class Prices(Record):

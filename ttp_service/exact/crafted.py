@@ -126,3 +126,10 @@ def check_fit(sample: Sample, channel: Channel | None, premiums: Floats, setting
     for premium in premiums:
         _check_premium(sample, premium, settings)
     return replace(guards.clearance(sample, channel, residuals, settings), muted=rare)
+
+
+def check_shown(shown: Sample, prices: Floats, settings: TtpSettings) -> None:
+    """For columns that are not fitted, but get means by group."""
+    _check_exposures(shown, settings)
+    for column in (shown.y, *prices):
+        _check_premium(shown, column, settings)

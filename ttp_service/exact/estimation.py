@@ -1,6 +1,6 @@
 """One estimate of the heads and P*, by an estimator that reads S row by row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,8 @@ class Estimation:
     unaware: Floats | None = None
     seed: int = 0
     backend: Backend = on_threads
+    # For P*, where an offset has gone into the sample's.
+    exposure: Floats | None = None
 
     @cached_property
     def classifier(self) -> Classifier:
@@ -59,7 +61,9 @@ class Estimation:
     @cached_property
     def shares(self) -> Floats:
         prior = None if self.sample.matched.all() else self.classifier.probabilities
-        return estimate_shares(self.sample, self.channel, prior)
+        return estimate_shares(
+            self.sample if self.exposure is None else replace(self.sample, v=self.exposure), self.channel, prior
+        )
 
     @cached_property
     def cell_prices(self) -> Floats:

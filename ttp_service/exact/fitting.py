@@ -1,7 +1,7 @@
 """A whole fit on an exact set, from a decoded request to all that the insurer receives."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.shares import share_covariance
 from ttp_service.exact.measure import ExactMeasure
 from ttp_service.exact.parity_curve import fit_parity_curve
-from ttp_service.exact.statistics.groups import group_means
+from ttp_service.exact.statistics.groups import expected_cost_errors, group_means
 from ttp_service.exact.statistics.proxies import proxy_effect_errors, proxy_strengths
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.delivery import check_size, checked_prices, deliver, level_warnings
 from ttp_service.numerics.noise_range import NoiseEstimate
 from ttp_service.numerics.overlap import find_overlap
-from ttp_service.numerics.released import draw_errors
+from ttp_service.numerics.released import draw_errors, redrawn
 from ttp_service.residual.comparison import compare_with_residual
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.evidence import residual_delivery
@@ -70,8 +70,11 @@ def _clear(request: FitRequest, attributes: AttributeSet, settings: TtpSettings)
     book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
-    check_fit = crafted.check_fit if request.options.estimator == "residual" else guards.check_fit
-    clearance = check_fit(sample, attributes.channel, request.premiums[:, ~request.held_out], settings)
+    rules = crafted if request.options.estimator == "residual" else guards
+    clearance = rules.check_fit(sample, attributes.channel, request.premiums[:, ~request.held_out], settings)
+    if request.as_priced:
+        y, v, prices = request.shown(np.ones((1, 1)))
+        rules.check_shown(replace(sample, y=y, v=v), np.vstack(prices), settings)
     if held_out and not guards.hides_individuals(held_out, request.premiums[0, request.held_out], settings):
         held_out = None
     channel, noise = attributes.channel, None
@@ -99,6 +102,8 @@ def _by_residual(job: _Cleared, started: float, secret: np.random.Generator, bac
 def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, backend: Backend) -> Delivery:
     request, sample, channel = job.request, job.sample, job.channel
     fit = Estimation(sample, channel, request.options, job.clearance.tied, job.premiums[0], request.seed, backend)
+    if request.as_priced:
+        fit = replace(fit, exposure=request.exposure)
     heads, shares = fit.heads, fit.shares
     if request.options.estimator == "corrected-risk":
         job.clearance.check_untied()
@@ -107,14 +112,14 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
     fitted = fit.cell_prices.take(sample.cell, axis=1)
     best_estimates = checked_prices(heads, heads.prices(request.design) if request.held_out.any() else fitted)
     parity, parity_metrics = job.parity(shares, best_estimates) if request.parity else (None, [])
-    columns = [fitted, job.premiums, *([parity.prices(sample.design)] if parity else [])]
+    y, v, columns = request.shown(fitted)
+    columns += [parity.prices(sample.design)] if parity else []
     prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
-    groups = group_means(sample, channel, columns, secret)
-    effect_errors = None
+    groups = group_means(replace(sample, y=y, v=v), channel, columns, secret)
+    effect_errors = cost_errors = None
     if errors is not None:
-        # Drawn afresh: paired with the released draws, these would solve for the classifier.
-        paired = proxy_effect_errors(sample, prior, shares, fit.cell_prices, errors)
-        effect_errors = draw_errors(paired.T @ paired / len(paired), secret)
+        effect_errors = redrawn(proxy_effect_errors(sample, prior, shares, fit.cell_prices, errors), secret)
+        cost_errors = redrawn(expected_cost_errors(sample, prior, fit.cell_prices, errors), secret)
     result = FitResult(
         estimator=request.options.estimator,
         levels=job.levels,
@@ -127,6 +132,7 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
         groups=groups,
         proxy_strengths=proxy_strengths(sample, channel),
         proxy_effect_errors=effect_errors,
+        cost_errors=cost_errors,
         overlap=find_overlap(sample.public, prior, shares),
         cross_check=checks.cross_check(fit, errors, secret),
         held_out_deviance=checks.corrected_deviance(job.held_out, channel, heads) if job.held_out else None,

@@ -188,6 +188,12 @@ def check_fit(sample: Sample, channel: Channel | None, premiums: Floats, setting
     return cleared
 
 
+def check_shown(shown: Sample, prices: Floats, settings: TtpSettings) -> None:
+    """For columns that are not fitted, but get means by group."""
+    for name, column in (("responses", shown.y), ("exposures", shown.v), *(("premiums", each) for each in prices)):
+        check_spread(shown, column, name, settings)
+
+
 def hides_individuals(held_out: Sample, unaware: Floats, settings: TtpSettings) -> bool:
     """The held-out rows yield figures of their own, which are left out unless this holds."""
     try:

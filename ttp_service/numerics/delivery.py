@@ -40,6 +40,8 @@ def level_warnings(levels: list[str], measurable: list[bool], shares: Floats) ->
 def check_size(request: FitRequest, levels: int) -> None:
     if (size := levels * request.design.width) > limits.COEFFICIENTS:
         raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
+    if request.as_priced and len(request.as_priced.multipliers) not in (1, levels):
+        raise RefusedFitError("The parts of the premium have different sensitive levels. Fit the model again.")
 
 
 def deliver(request: FitRequest, result: FitResult, best_estimates: Floats) -> Delivery:

@@ -19,6 +19,11 @@ def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:
     return np.asarray(generator.standard_normal((DRAWS, len(scale))) @ root.T * scale)
 
 
+def redrawn(errors: Floats, generator: np.random.Generator) -> Floats:
+    """New draws with the same spread. Paired with the heads' draws, errors of group means would solve for p."""
+    return draw_errors(errors.T @ errors / len(errors), generator)
+
+
 def rounded(value: float, digits: int = 3) -> float:
     return float(f"{value:.{digits}g}")
 

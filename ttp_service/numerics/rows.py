@@ -9,6 +9,7 @@ from shared.messages import FitRequest
 from shared.modelling.design import Design, distinct_rows
 from shared.modelling.families import Family
 from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
+from shared.modelling.scoring import Optimum
 from shared.records import Flags, Floats, Indices
 from ttp_service.numerics.layout import Layout
 
@@ -45,6 +46,10 @@ class Rows:
         return sparse_levels(self.layout.cells, self.family, self.layout.cell, self.y, self.v)
 
     @cached_property
+    def pooled_fit(self) -> Optimum:
+        return fit_mixture(self.totals, np.ones((1, self.layout.cells.rows)), self.family, self.sparse)
+
+    @property
     def pooled(self) -> Floats:
         """The fit that ignores S, as (1, width): the guards' yardstick, and every head's warm start."""
-        return fit_mixture(self.totals, np.ones((1, self.layout.cells.rows)), self.family, self.sparse).coefficients
+        return self.pooled_fit.coefficients

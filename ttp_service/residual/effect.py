@@ -7,13 +7,18 @@ from statistics import NormalDist
 import numpy as np
 
 from shared.messages import ProxyEffect
+from shared.modelling.design import spread_evenly
+from shared.modelling.families import link_slope
 from shared.modelling.heads import Heads
+from shared.modelling.matrix import Matrix
+from shared.modelling.splitting import drawn_prices
 from shared.records import Floats, Indices
 from ttp_service.numerics.released import rounded
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.heads import Errors
 
 _JUDGED_ROWS = 2000
+_DRAWS_AT_ONCE = 25
 # Two tests share a 5% chance of a false finding: of each group's mean move, and of the moves' overall size.
 _GROUP_LEVEL = 0.045
 _SIZE_LEVEL = 0.005
@@ -46,29 +51,49 @@ class Effect:
     @cached_property
     def chosen(self) -> Indices:
         order = np.argsort(self.fit.rows.layout.cell, kind="stable")
-        exposure = np.cumsum(self.fit.rows.v[order])
-        marks = (np.arange(_JUDGED_ROWS) + 0.5) * (exposure[-1] / _JUDGED_ROWS)
-        return np.asarray(order[exposure.searchsorted(marks)])
+        return np.asarray(order[spread_evenly(self.fit.rows.v[order], _JUDGED_ROWS)])
 
     @cached_property
     def groups(self) -> Floats:
         return self.fit.membership.groups.take(self.fit.rows.layout.cell[self.chosen], axis=1)
 
     @cached_property
+    def _matrix(self) -> Matrix:
+        return Matrix(self.fit.rows.design.take(self.chosen))
+
+    @cached_property
+    def _best_estimates(self) -> Floats:
+        return self.fit.tariff.prices(self.fit.rows.design.take(self.chosen), self.fit.unaware[self.chosen])
+
+    @cached_property
+    def _drawn(self) -> tuple[Floats, Floats]:
+        """For each draw: the fair prices, and each group's mean best estimate."""
+        fit, tariff, members = self.fit, self.fit.tariff, self.groups / self.groups.sum(axis=1, keepdims=True)
+        fair, costs = [], []
+        for start in range(0, len(self.head_errors), _DRAWS_AT_ONCE):
+            errors = (each[start : start + _DRAWS_AT_ONCE] for each in (self.head_errors, self.errors.logits))
+            drawn = drawn_prices(tariff.heads, tariff.split, self._matrix, fit.unaware[self.chosen], *errors)
+            fair.append(np.einsum("k,krn->rn", fit.shares, drawn))
+            costs.append(np.einsum("kn,krn->rk", members, drawn))
+        return np.vstack(fair) + self.share_errors @ self._best_estimates, np.vstack(costs)
+
+    @cached_property
     def _fair(self) -> Floats:
         """(1 + draws, rows), the estimate first."""
-        fit, tariff = self.fit, self.fit.tariff
-        design, unaware = fit.rows.design.take(self.chosen), fit.unaware[self.chosen]
-        best_estimates = tariff.prices(design, unaware)
-        fair = [fit.shares @ best_estimates]
-        for head_errors, logit_errors in zip(self.head_errors, self.errors.logits, strict=True):
-            heads = Heads.linear(tariff.heads.link, tariff.heads.members[0].layers[0] + head_errors)
-            if tariff.split:
-                drawn = tariff.split.shifted(logit_errors[:, : design.width]).prices(heads, design, unaware)
-            else:
-                drawn = heads.prices(design)
-            fair.append(fit.shares @ drawn)
-        return np.array(fair) + np.vstack([np.zeros(len(fit.shares)), self.share_errors]) @ best_estimates
+        return np.vstack([self.fit.shares @ self._best_estimates, self._drawn[0]])
+
+    def mean_errors(self, claim_errors: Floats) -> tuple[Floats, Floats]:
+        """(draws, levels), twice: the relative errors of each group's mean expected cost and mean fair price."""
+        members, prices = self.groups / self.groups.sum(axis=1, keepdims=True), self._best_estimates
+        # A base price is taken as given.
+        slopes = link_slope(self.fit.tariff.heads.link, prices) * (not self.fit.request.has_base_price)
+        costs = self._drawn[1] + claim_errors @ self._matrix.totals(members * slopes).T
+        fair = (
+            self._by_group(self._fair[1:]) + claim_errors @ self._matrix.totals(members * (self.fit.shares @ slopes)).T
+        )
+        with np.errstate(all="ignore"):
+            errors = costs / np.sum(members * prices, axis=1) - 1, fair / self._by_group(self._fair[0]) - 1
+        return np.nan_to_num(errors[0]).clip(-1e6, 1e6), np.nan_to_num(errors[1]).clip(-1e6, 1e6)
 
     @cached_property
     def moves(self) -> Floats:

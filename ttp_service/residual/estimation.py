@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from shared.messages import FitRequest
+from shared.modelling.bands import with_bands
 from shared.modelling.blocks import Backend, on_threads
 from shared.records import Flags, Floats
-from ttp_service.numerics.bands import with_bands
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.layout import Layout
 from ttp_service.numerics.measuring import Measure
@@ -90,8 +90,12 @@ class ResidualFit:
         return fit_membership(self.first, self.channel, ridges, self.backend)
 
     @cached_property
+    def _exposure(self) -> Floats:
+        return self.rows.layout.by_cell(self.request.exposure) if self.request.as_priced else self.rows.exposure
+
+    @cached_property
     def shares(self) -> Floats:
-        return self.membership.shares(self.rows.exposure)
+        return self.membership.shares(self._exposure)
 
     @cached_property
     def _differences(self) -> Solution:
@@ -124,7 +128,7 @@ class ResidualFit:
     def share_errors(self, errors: Errors) -> Floats:
         """(draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
         cells, groups = self.first.query.layout.cells, self.membership.groups
-        weighted, identity = groups * (self.rows.exposure / self.rows.v.sum()), np.eye(len(groups))
+        weighted, identity = groups * (self._exposure / self._exposure.sum()), np.eye(len(groups))
         slopes = [
             [cells.column_totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
             for d, own in enumerate(weighted)

@@ -4,17 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from shared.messages import Delivery, FitResult, Noise
+from shared.messages import Delivery, FitResult, GroupModel, Noise
+from shared.modelling.bands import band_edges, with_bands
 from shared.records import Floats
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.delivery import checked_prices, deliver, level_warnings
 from ttp_service.numerics.measuring import Measure
 from ttp_service.numerics.noise_range import NoiseEstimate, describe_noise
 from ttp_service.numerics.overlap import find_overlap
-from ttp_service.numerics.released import draw_errors
+from ttp_service.numerics.released import redrawn
 from ttp_service.numerics.rows import Rows
 from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit
+from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
 from ttp_service.residual.totals import group_figures, held_out_deviance
 
@@ -38,6 +40,24 @@ def _held_out(
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
 
 
+def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
+    if not fit.request.is_audited:
+        return None
+    edges = [] if fit.request.splits_premium else band_edges(fit.rows.layout.cells)
+    logits = np.concatenate([fit.membership.logits(fit.membership.solution.coefficients)[None], errors.logits])
+    return GroupModel(band_edges=edges, logits=logits[..., : with_bands(fit.rows.design.take(slice(1)), edges).width])
+
+
+def _linear_heads(fit: ResidualFit, errors: Errors, claim_errors: Floats) -> Floats | None:
+    request = fit.request
+    if request.options.heads != "boosted" or not (request.is_audited or request.release_sharing[0] > 1):
+        return None
+    linear = LinearTariff.fit(fit.rows, fit.membership, fit.differences, fit.backend)
+    return np.concatenate(
+        [linear.heads.members[0].layers[0][None], linear.attribute_errors(errors) + claim_errors[:, None]]
+    )
+
+
 def residual_delivery(
     fit: ResidualFit,
     held_out: Rows | None,
@@ -52,19 +72,27 @@ def residual_delivery(
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]))
     fitted = ~request.held_out
-    prices = [best_estimates[:, fitted], request.premiums[:, fitted], *([] if more_prices is None else [more_prices])]
+    y, v, prices = request.shown(own := best_estimates[:, fitted])
+    prices += [] if more_prices is None else [more_prices]
     parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
-    groups, matched_percent = group_figures(rows, fit.membership, prices, measure, parts, generator)
+    columns = np.vstack([v, y, *(each * v for each in prices), np.ones(len(v))])
+    groups, matched_percent = group_figures(rows, fit.membership, own, columns, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
-    # Drawn afresh: paired with the released draws, these would solve for p.
-    effect_errors = draw_errors(effect.group_errors.T @ effect.group_errors / len(effect.group_errors), generator)
+    effect_errors = redrawn(effect.group_errors, generator)
+    claim_errors = tariff.claim_errors(generator)
+    cost_errors, fair_errors = (redrawn(each, generator) for each in effect.mean_errors(claim_errors))
     result = FitResult(
         estimator="residual",
         levels=levels,
         heads=tariff.heads,
         split=tariff.split,
         shares=fit.shares.tolist(),
-        coefficient_errors=effect.head_errors + tariff.claim_errors(generator),
+        coefficient_errors=effect.head_errors + (0 if tariff.split else claim_errors[:, None]),
+        claim_errors=claim_errors,
+        cost_errors=cost_errors,
+        group_model=_group_model(fit, effect.errors),
+        linear_heads=_linear_heads(fit, effect.errors, claim_errors),
+        fair_errors=fair_errors,
         logit_errors=effect.errors.logits[..., : rows.design.width] if tariff.split else None,
         share_errors=effect.share_errors,
         noise=_noise(fit, noise),

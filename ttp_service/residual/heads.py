@@ -46,6 +46,13 @@ def _projected_errors(
     return np.asarray((by_differences + by_logits) @ inverse)[:, None]
 
 
+def _sandwich_errors(rows: Rows, glm: Optimum, mean: Floats, weights: Floats, generator: np.random.Generator) -> Floats:
+    """(draws, width), clustered by person. They are public, and the same for every head."""
+    scores = weights[rows.layout.cell] * (rows.y - rows.v * mean[rows.layout.cell])
+    meat, bread = Squares(rows.layout, scores).gram(np.ones(len(mean))), glm.covariance()
+    return draw_errors(bread @ (meat + glm.prior) @ bread, generator)
+
+
 @dataclass(frozen=True)
 class LinearTariff:
     """Head d is a GLM's coefficients plus δ_d. The GLM is fitted so that Σ p μ matches the claims."""
@@ -94,11 +101,8 @@ class LinearTariff:
         return errors.differences - shift
 
     def claim_errors(self, generator: np.random.Generator) -> Floats:
-        """The GLM's own sandwich, clustered by person. It is public, and the same for every head."""
-        rows, (_, mean, weights) = self.rows, self._linearised()
-        scores = weights[rows.layout.cell] * (rows.y - rows.v * mean[rows.layout.cell])
-        meat, bread = Squares(rows.layout, scores).gram(np.ones(len(mean))), self.common.covariance()
-        return draw_errors(bread @ (meat + self.common.prior) @ bread, generator)[:, None]
+        _, mean, weights = self._linearised()
+        return _sandwich_errors(self.rows, self.common, mean, weights, generator)
 
 
 @dataclass(frozen=True)
@@ -143,9 +147,12 @@ class SplitTariff:
         shift = _projected_errors(self.membership, errors, self.rows.exposure, relative, relative, self.projection)
         return errors.differences - shift
 
-    def claim_errors(self, generator: np.random.Generator) -> float:
-        """The insurer's price is taken as given."""
-        return 0.0
+    def claim_errors(self, generator: np.random.Generator) -> Floats:
+        """Of the plain GLM, which stands in for the insurer's own price."""
+        rows, family = self.rows, self.rows.family
+        mean = family.mean(rows.layout.cells.scores(rows.pooled)[0])
+        weights = family.slope(mean) / (family.variance(mean) * rows.pooled_fit.dispersion)
+        return _sandwich_errors(rows, rows.pooled_fit, mean, weights, generator)
 
 
 def _group_logits(membership: Membership, differences: Floats) -> Floats:

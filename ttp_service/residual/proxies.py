@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtri
 
+from shared.modelling.bands import quantile_bands
 from shared.modelling.matrix import Matrix
 from shared.records import Floats, Indices
-from ttp_service.numerics.bands import quantile_bands
 from ttp_service.residual.effect import Effect
 
 _CHANCE = 0.001

@@ -77,20 +77,23 @@ def _chances_given_claims(rows: Rows, membership: Membership, best_estimates: Fl
 def group_figures(
     rows: Rows,
     membership: Membership,
-    prices: list[Floats],
+    best_estimates: Floats,
+    columns: Floats,
     measure: Measure,
     parts: int,
     generator: np.random.Generator,
 ) -> tuple[GroupMeans, int]:
-    """Exposure-weighted means, and the percentage of rows with a record. `prices` starts with the best estimates."""
-    columns = np.vstack([rows.v, rows.y, *(each * rows.v for each in prices), np.ones(len(rows.v))])
-    chances = _chances_given_claims(rows, membership, prices[0])
+    """Exposure-weighted means, and the percentage of rows with a record.
+
+    `columns` are the exposure, the claims, each price times the exposure, and ones.
+    """
+    chances = _chances_given_claims(rows, membership, best_estimates)
     totals = group_totals(columns, rows.person, chances, membership.channel, measure, parts, generator)
     matched = float(totals.estimate[:, -1].sum())
     is_complete = matched + 3 * totals.noise[-1] >= len(rows.v)
     percent = 100 if is_complete else max(round(100 * matched / len(rows.v)), 0)
     sums, errors = totals.estimate[:, :-1], totals.errors[..., :-1]
-    whole = max(float(sums[:, 0].sum()), 1e-9 * float(rows.v.sum()))
+    whole = max(float(sums[:, 0].sum()), 1e-9 * float(columns[0].sum()))
     divisors, divisor_errors = np.empty_like(sums), np.empty_like(errors)
     divisors[:, 0], divisor_errors[..., 0] = whole, errors[..., 0].sum(axis=1, keepdims=True)
     divisors[:, 1:], divisor_errors[..., 1:] = np.where(sums[:, :1] > 0, sums[:, :1], whole), errors[..., :1]

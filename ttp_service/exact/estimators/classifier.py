@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.modelling.bands import with_bands
 from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.modelling.design import Design
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.bands import with_bands
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.softmax import contrasts, softmax
 from ttp_service.residual.membership import membership_ridges

@@ -37,3 +37,12 @@ def group_means(sample: Sample, channel: Channel, prices: list[Floats], generato
     measurable = shares > 3 * errors[:, 0]
     estimate[~measurable, 1:] = draws[:, ~measurable, 1:] = 0
     return GroupMeans(estimate=estimate, draws=draws, measurable=measurable.tolist())
+
+
+def expected_cost_errors(sample: Sample, prior: Floats, prices: Floats, errors: Floats) -> Floats:
+    """(draws, levels): the relative error of each group's own head, in the mean over that group."""
+    members = prior * sample.by_cell(sample.v[None])
+    gradients = np.array([sample.cells.column_totals(each) for each in members * sample.family.slope(prices)])
+    return np.asarray(
+        np.einsum("kj,rkj->rk", gradients, errors) / np.maximum(np.abs(members * prices).sum(axis=1), 1e-300)
+    )

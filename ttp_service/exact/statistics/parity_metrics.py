@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.modelling.bands import quantile_bands
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.bands import quantile_bands
 
 _HGR_BANDS = 10
 # A corrected group smaller than this is too noisy to compare, and too small to show.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtri
 
+from shared.modelling.bands import quantile_bands
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.bands import quantile_bands
 from ttp_service.numerics.channel import Channel
 
 _CHANCE = 0.001
