@@ -27,6 +27,9 @@ def agree(spec: ModelSpec, terms: Terms) -> Agreement:
         raise InputError("The TTP runs a release without private sets. Ask its operator to upgrade the TTP service.")
     elif fit.release_epsilon:
         warnings.append("The attribute set is exact, so fit.release_epsilon has no effect and this fit is not private.")
+    if not has_residual and (spec.offset or spec.audit):
+        asked = "an offset" if spec.offset else "the audit"
+        raise InputError(f"The TTP runs a release without {asked}. Ask its operator to upgrade the TTP service.")
     if estimator == "residual" and not has_residual:
         if fit.names_estimator or fit.heads == "boosted" or spec.base_price:
             asked = "base_price" if spec.base_price else "boosted heads" if fit.heads == "boosted" else "this spec"

@@ -3,6 +3,7 @@
 import sqlalchemy as sa
 
 from insurer_service.models import store
+from insurer_service.models.frequency_severity import part_ids
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.pricing.rating import Rating
@@ -32,6 +33,8 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
         levels = {tuple(store.load_evidence(insurer, connection, fit).result.levels) for fit in fits}
         chains = [[store.plan_of(connection, fit) for fit in peril] for peril in perils]
         plans = [chain[0] for chain in chains]
+        whole = plans[0].completes
+        spec = store.plan_of(connection, whole).spec if whole and perils == [part_ids(whole)] else plans[0].spec
         portfolios.describe(connection, plans[0].portfolio)
     if any(len(chain) == 2 and [plan.spec.family in _COUNTS for plan in chain] != [True, False] for chain in chains):
         raise InputError("A peril with two models lists the frequency (poisson or bernoulli) first, then the severity.")
@@ -41,8 +44,10 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
         raise InputError("The models have different sensitive levels, so they cannot be combined within groups.")
     if any(_exposure(plan) != _exposure(plans[0]) for plan in plans):
         raise InputError("The first model of every peril must have the same portfolio and exposure.")
-    spec = plans[0].spec.model_copy(update={"pricing": pricing})
-    return Plan(portfolio=plans[0].portfolio, attribute_set=plans[0].attribute_set, spec=spec, perils=perils)
+    spec, first = spec.model_copy(update={"pricing": pricing}), plans[0]
+    return Plan(
+        portfolio=first.portfolio, attribute_set=first.attribute_set, spec=spec, claims=first.claims, perils=perils
+    )
 
 
 def assemble(insurer: Insurer, perils: list[list[str]]) -> Rating:

@@ -6,40 +6,49 @@ from insurer_service.models import store
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.portfolios.book import Book, read_book
+from insurer_service.portfolios.claims import join_claims
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.rating import Rating
-from insurer_service.pricing.records import Evidence, Plan
+from insurer_service.pricing.records import Plan
 from shared.records import Floats
+from shared.tables.table import Table
 from shared.tables.text import fold
 
 
-def _claims(rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:
+def load_table(insurer: Insurer, plan: Plan) -> Table:
+    """The plan's policies, with their claims joined."""
+    table = portfolios.load(insurer, plan.portfolio)
+    return join_claims(table, portfolios.load(insurer, plan.claims), plan.spec) if plan.claims else table
+
+
+def _claims(insurer: Insurer, rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:
     if len(plans) == 1:
         return book.y, False
+
+    def response(plan: Plan) -> Floats:
+        has_same_claims = (plan.claims, plan.spec.claims) == (plans[0].claims, plans[0].spec.claims)
+        return read_book(book.table if has_same_claims else load_table(insurer, plan), plan.spec).y
+
     total, estimated = np.zeros(len(book.y)), False
     for first, *severity in rows.rating.perils:
-        claims = read_book(book.table, plans[first].spec).y
+        claims, counts = response(plans[first]), fold(plans[first].spec.response)
         for index in severity:
             own = plans[index]
-            if own.portfolio == plans[0].portfolio and fold(own.spec.exposure or "") == fold(
-                plans[first].spec.response
-            ):
-                claims = read_book(book.table, own.spec).y
+            if own.portfolio == plans[0].portfolio and fold(own.spec.exposure or "") == counts:
+                claims = response(own)
             else:
-                claims, estimated = (claims * rows.rating.parts[index].unaware_prices(rows.inputs[index]), True)
+                claims, estimated = claims * rows.rating.parts[index].unaware_prices(rows.inputs[index]), True
         total += claims
     return total, estimated
 
 
-def price_book(
-    insurer: Insurer, model: str, rating: Rating | None = None, evidence: list[Evidence] | None = None
-) -> PricedBook:
-    """A model that is not ready yet brings its own rating, and perhaps its evidence."""
+def price_book(insurer: Insurer, model: str, rating: Rating | None = None) -> PricedBook:
+    """A model that is not ready yet brings its own rating."""
     rating = rating or store.load_rating(insurer, model)
     with insurer.database.read() as connection:
         plan = store.plan_of(connection, model)
         plans = [store.plan_of(connection, part.model) for part in rating.parts]
-        evidence = evidence or [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
-    table = portfolios.load(insurer, plan.portfolio)
+        evidence = [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
+    table = load_table(insurer, plan)
     book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.read(table))
-    return PricedBook(plan, book, rows, evidence, *_claims(rows, book, plans))
+    return PricedBook(plan, book, rows, evidence, *_claims(insurer, rows, book, plans))

@@ -1,19 +1,23 @@
 """The insurer's own half of a fit: T, the unaware price, and the request for the TTP."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from insurer_service.portfolios.book import Book
+from insurer_service.pricing.monotone import held_monotone
 from insurer_service.pricing.rating import OwnModel, Part, Rating
 from insurer_service.pricing.records import Evidence
 from insurer_service.transforms import diagnosis
-from insurer_service.transforms.base_price import BasePrice
-from insurer_service.transforms.boosting import QUICK, THOROUGH, BoostingUnavailableError, fit_trees
+from insurer_service.transforms.boosting import QUICK, THOROUGH, BoostingUnavailableError, Effort, fit_trees
 from insurer_service.transforms.learning import learn_factors
+from insurer_service.transforms.monotone import Projection, directions, monotone_steps
+from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
 from shared import limits
 from shared.errors import InputError
-from shared.messages import FitRequest, FitResult
+from shared.messages import AsPriced, FitRequest, FitResult
 from shared.modelling.design import Design
 from shared.modelling.heads import Heads
 from shared.modelling.mixture import Credibility, fit_single
@@ -23,15 +27,37 @@ from shared.records import Floats
 from shared.security.pseudonyms import pseudonymise
 from shared.tables.text import fold
 
+_TOO_FAR_OUT = "A held-out row lies too far outside the fitted ones to be priced. Band the numbers."
+
 
 class Draft(OwnModel):
-    warnings: list[str]
+    warnings: list[str] = []
+    figures_cover: list[str] = []
+    glm: Heads | None = None
 
-    def evidence(self, model: str, result: FitResult) -> Evidence:
-        part = Part(**self.own_fields(), model=model, heads=result.heads, split=result.split)
+    def evidence(self, model: str, result: FitResult, book: Book) -> Evidence:
+        fitted = Part(**self.own_fields(), model=model, heads=result.heads, split=result.split)
+        part = held_monotone(fitted, book) if book.spec.transform.monotone else fitted
         mixing = Mixing(distribution=result.shares)
-        rating = Rating(parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity)
-        return Evidence(rating=rating, result=result, warnings=self.warnings)
+        return Evidence(
+            rating=Rating(
+                parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity
+            ),
+            result=result,
+            warnings=self.warnings,
+            figures_cover=self.figures_cover,
+            glm=self.glm,
+            unconstrained=None if part is fitted else fitted,
+        )
+
+
+@dataclass(frozen=True)
+class Severity:
+    """What a frequency is multiplied by, so that the TTP can give figures by group for the whole premium."""
+
+    part: Part
+    # The whole premium's own book: the amounts, and the premium charged today.
+    whole: Book
 
 
 def _with_network(book: Book, transform: Transform, values: Values) -> Transform:
@@ -42,7 +68,12 @@ def _with_network(book: Book, transform: Transform, values: Values) -> Transform
     network = learn_network(
         encoded, book.y[rows], book.v[rows], book.person[rows], spec.loss_family, spec.transform.hidden, spec.seed
     )
-    return Transform(factors=transform.factors, network=network, send_factors=spec.transform.send_factors)
+    return Transform(
+        factors=transform.factors,
+        controls=transform.controls,
+        network=network,
+        send_factors=spec.transform.send_factors,
+    )
 
 
 def _fit_glm(book: Book, design: Design) -> Heads:
@@ -70,14 +101,15 @@ def _encoder_groups(book: Book, transform: Transform) -> list[list[int]]:
     return [group for group in found if group]
 
 
-def _boost(book: Book, own: OwnModel, values: Values, fitted: Design, warnings: list[str]) -> Trees | None:
+def _boost(
+    book: Book, own: OwnModel, values: Values, fitted: Design, effort: Effort, warnings: list[str]
+) -> Trees | None:
     spec, rows, factors = book.spec, book.fitted, own.transform.factors
     columns, start = [values[factor.name][rows] for factor in factors], own.unaware.members[0].scores(fitted)[0]
-    effort = THOROUGH if spec.fit.heads == "boosted" else QUICK
+    claims = (book.y[rows], book.v[rows], book.person[rows])
+    monotone = directions(factors, spec.transform.monotone if effort is THOROUGH else {})
     try:
-        return fit_trees(
-            factors, columns, start, book.y[rows], book.v[rows], book.person[rows], spec.loss_family, effort, spec.seed
-        )
+        return fit_trees(factors, columns, start, *claims, spec.loss_family, effort, spec.seed, monotone)
     except BoostingUnavailableError as error:
         if effort is THOROUGH:
             raise
@@ -87,42 +119,81 @@ def _boost(book: Book, own: OwnModel, values: Values, fitted: Design, warnings: 
 
 def _own_prices(
     book: Book, transform: Transform, values: Values, design: Design, sends_flexible: bool, warnings: list[str]
-) -> tuple[OwnModel, Floats, Floats | None]:
+) -> tuple[Draft, Floats, Floats | None]:
     """The insurer's model, its unaware price, and m where that is another price."""
     spec, fitted = book.spec, design.take(book.fitted)
-    glm = own = OwnModel(transform=transform, unaware=_fit_glm(book, fitted))
-    if spec.fit.is_neural:
-        own = OwnModel(transform=transform, unaware=_fit_networks(book, fitted))
-    trees = _boost(book, glm, values, fitted, warnings) if sends_flexible else None
-    flexible = glm.with_trees(trees, values, design) if sends_flexible else None
+    steps = monotone_steps(transform, spec.transform.monotone)
+    glm = own = Draft(transform=transform, unaware=_fit_glm(book, fitted))
+    flexible = None
+    # m must be free to follow the claims, so monotone trees cannot stand in for it.
+    if sends_flexible and (spec.fit.heads != "boosted" or len(steps)):
+        flexible = glm.with_trees(_boost(book, glm, values, fitted, QUICK, warnings), values, design)
     if spec.fit.heads == "boosted":
-        assert flexible is not None
-        return own.model_copy(update={"is_boosted": True, "trees": trees}), flexible, None
+        if len(steps):
+            project = Projection.of(steps, fitted, book.v[book.fitted], spec.loss_family)
+            start = Heads.linear("log", project(glm.unaware.members[0].layers[0]))
+            own = Draft(transform=transform, unaware=start, glm=glm.unaware)
+        trees = _boost(book, own, values, fitted, THOROUGH, warnings)
+        return (
+            own.model_copy(update={"is_boosted": True, "trees": trees}),
+            own.with_trees(trees, values, design),
+            flexible,
+        )
     if spec.base_price:
-        base = BasePrice.of(book.table, spec.base_price)
+        base = Multiplier.of(book.table, spec.base_price, "base price")
         return own.model_copy(update={"base_price": base}), base.from_table(book.table), flexible
+    if spec.fit.is_neural:
+        own = Draft(transform=transform, unaware=_fit_networks(book, fitted))
     return own, own.unaware.prices(design)[0], flexible
 
 
-def prepare(book: Book, linkage_key: bytes, *, for_residual: bool = True) -> tuple[Draft, FitRequest]:
-    """`for_residual` is whether the TTP has that estimator, which is the only use of m."""
-    spec, warnings = book.spec, book.warnings()
+def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, Values, Design]:
     transform, values = learn_factors(book, warnings)
-    if (width := 1 + sum(len(term.columns) for term in transform.terms)) > limits.COEFFICIENTS // 2:
-        raise InputError(f"The factors have {width:,} levels together; the limit is {limits.COEFFICIENTS // 2:,}.")
-    if spec.transform.kind == "network" and transform.factors:
+    if transform.width > limits.COEFFICIENTS // 2:
+        raise InputError(
+            f"The factors have {transform.width:,} levels together; the limit is {limits.COEFFICIENTS // 2:,}."
+        )
+    if book.spec.transform.kind == "network" and transform.factors:
         transform = _with_network(book, transform, values)
     design = transform.design(values, len(book.y))
     fitted, y, v = design.take(book.fitted), book.y[book.fitted], book.v[book.fitted]
     warnings += diagnosis.collinear_factors(transform, fitted)
-    warnings += diagnosis.one_sided_levels(transform, fitted, spec.loss_family, y, v)
+    warnings += diagnosis.one_sided_levels(transform, fitted, book.spec.loss_family, y, v)
     warnings += diagnosis.lost_factors(transform, values, len(book.y))
-    own, unaware, flexible = _own_prices(book, transform, values, design, for_residual, warnings)
-    sent = book.v > 0
-    premiums = np.array([p[sent] for p in (unaware, book.current_premium()) if p is not None])
+    return transform, values, design
+
+
+def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPriced | None:
+    if book.offset is None and severity is None:
+        return None
+    multipliers = np.ones((1, len(book.y))) if book.offset is None else book.offset[None]
+    unaware, shown, sent = unaware * multipliers[0], severity.whole if severity else book, book.v > 0
+    if severity:
+        inputs = severity.part.read(book.table, as_fitted=True)
+        multipliers, unaware = (
+            multipliers * severity.part.prices(inputs),
+            unaware * severity.part.unaware_prices(inputs),
+        )
+    premiums = np.array([each[sent] for each in (unaware, shown.current_premium()) if each is not None])
+    if not all((np.abs(each) <= 1e30).all() for each in (premiums, multipliers[:, sent])):
+        raise InputError(_TOO_FAR_OUT)
+    return AsPriced(y=shown.y[sent], v=book.v[sent], multipliers=multipliers[:, sent], premiums=premiums)
+
+
+def prepare(
+    book: Book, linkage_key: bytes, *, for_residual: bool = True, severity: Severity | None = None
+) -> tuple[Draft, FitRequest]:
+    """`for_residual` is whether the TTP has that estimator, which is the only use of m."""
+    spec, warnings, plain, sent = book.spec, book.warnings(), book.without_offset(), book.v > 0
+    transform, values, design = _learn_transform(plain, warnings)
+    own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
+    if spec.offset:
+        own = own.model_copy(update={"offset": Multiplier.of(book.table, spec.offset, "offset")})
+    as_priced = _as_priced(book, unaware, severity)
+    premiums = np.array([p[sent] for p in (unaware, None if as_priced else book.current_premium()) if p is not None])
     design = design.take(sent)
     if not design.is_sound() or not (np.abs(premiums) <= 1e30).all():
-        raise InputError("A held-out row lies too far outside the fitted ones to be priced. Band the numbers.")
+        raise InputError(_TOO_FAR_OUT)
     request = FitRequest(
         family=spec.loss_family.name,
         tweedie_power=spec.tweedie_power,
@@ -132,11 +203,13 @@ def prepare(book: Book, linkage_key: bytes, *, for_residual: bool = True) -> tup
         seed=spec.seed,
         design=design,
         pseudonyms=pseudonymise(book.ids.filter(sent), linkage_key),
-        y=book.y[sent],
-        v=book.v[sent],
+        y=plain.y[sent],
+        v=plain.v[sent],
         held_out=book.held_out[sent],
         premiums=premiums,
         flexible=None if flexible is None else np.clip(flexible[sent], -1e30, 1e30),
         has_base_price=spec.base_price is not None,
+        as_priced=as_priced,
     )
-    return Draft(**own.own_fields(), warnings=warnings), request
+    cover = [severity.part.model] if severity else []
+    return own.model_copy(update={"warnings": warnings, "figures_cover": cover}), request

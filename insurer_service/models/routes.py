@@ -38,6 +38,7 @@ class ModelRequest(Options):
     portfolio: Name = Field(examples=[_ID])
     attribute_set: Name = Field(examples=["members"])
     spec: ModelSpec = Field(examples=[_SPEC])
+    claims: Name | None = Field(None, description="For spec.claims: a file of claims, uploaded like a portfolio.")
 
 
 class PremiumRequest(Options):
@@ -58,6 +59,14 @@ def _csv(frame: pl.DataFrame, name: str) -> Response:
     return CsvResponse(to_csv(frame), headers={"Content-Disposition": f'attachment; filename="{name}.csv"'})
 
 
+def _require_columns(insurer: Insurer, upload: str, names: list[str], kind: str) -> None:
+    with insurer.database.read() as connection:
+        columns = portfolios.describe(connection, upload).columns
+    for name in names:
+        if fold(name) not in map(fold, columns):
+            raise InputError(f"The {kind} has no column {quoted(name)}; {suggestion(name, columns)}")
+
+
 def _start(insurer: Insurer, worker: Worker, plan: Plan, key: str | None) -> Model:
     model = store.create(insurer, plan, key)
     worker.wake()
@@ -67,11 +76,11 @@ def _start(insurer: Insurer, worker: Worker, plan: Plan, key: str | None) -> Mod
 @router.post("/models", status_code=202)
 def create_model(body: ModelRequest, insurer: Service, worker: Worker, idempotency_key: IdempotencyKey = None) -> Model:
     """Starts a fit, which spends one of the attribute set's budget."""
-    with insurer.database.read() as connection:
-        columns = portfolios.describe(connection, body.portfolio).columns
-    for name in body.spec.columns:
-        if fold(name) not in map(fold, columns):
-            raise InputError(f"The portfolio has no column {quoted(name)}; {suggestion(name, columns)}")
+    if (body.claims is None) != (body.spec.claims is None):
+        raise InputError("`claims`, the id of an uploaded file of claims, and `spec.claims` go together.")
+    _require_columns(insurer, body.portfolio, body.spec.columns, "portfolio")
+    if body.claims and body.spec.claims:
+        _require_columns(insurer, body.claims, body.spec.claims.columns, "claims file")
     return _start(insurer, worker, Plan(**dict(body)), idempotency_key)
 
 

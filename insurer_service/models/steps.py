@@ -10,15 +10,14 @@ import numpy as np
 from insurer_service.models import store
 from insurer_service.models.agreement import agree
 from insurer_service.models.derivation import assemble
-from insurer_service.models.frequency_severity import part_ids, unfinished_part
-from insurer_service.models.loading import price_book
+from insurer_service.models.frequency_severity import part_ids, severity_of, unfinished_part
+from insurer_service.models.loading import load_table, price_book
 from insurer_service.models.preparation import Draft, prepare
 from insurer_service.models.summary import summarise
 from insurer_service.models.ttp_client import TtpClient
 from insurer_service.party import Insurer
-from insurer_service.portfolios import store as portfolios
 from insurer_service.portfolios.book import read_book
-from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
 from shared.messages import Delivery, FitState, Manifest, Prices, in_parts
@@ -31,7 +30,8 @@ _LONGEST_BACKOFF = 10.0
 
 def _check_against_ttp(priced: PricedBook, prices: Prices) -> None:
     """Quotes come from the insurer's copy of the tariff, so it must give the TTP's own prices."""
-    ours = priced.rows.fair[priced.book.v > 0]
+    evidence, inputs = priced.evidence[0], replace(priced.as_fitted.inputs[0], offset=None)
+    ours = evidence.rating.mixing.fair(evidence.fitted_part.prices(inputs))[priced.book.v > 0]
     if ours.shape != prices.fair.shape or not np.allclose(ours, prices.fair, 1e-8, 1e-8 * np.abs(ours).mean()):
         raise RuntimeError("the tariff does not reproduce the TTP's prices")
 
@@ -53,8 +53,10 @@ class Steps:
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
         agreed = agree(plan.spec, self.ttp.terms(plan.attribute_set))
         self._show(job, "Transforming the factors")
-        book = read_book(portfolios.load(self.insurer, plan.portfolio), agreed.spec)
-        draft, request = prepare(book, self.insurer.invitation().linkage_key, for_residual=agreed.has_residual)
+        book = read_book(load_table(self.insurer, plan), agreed.spec)
+        severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
+        linkage_key = self.insurer.invitation().linkage_key
+        draft, request = prepare(book, linkage_key, for_residual=agreed.has_residual, severity=severity)
         draft.warnings.extend(agreed.warnings)
         packed = request.model_copy(update={"release_sharing": plan.release_sharing or (1, 1)}).pack()
         size = self.ttp.part_size(plan.attribute_set, len(packed))
@@ -75,9 +77,11 @@ class Steps:
                 self.insurer.blobs.put(connection, f"models/{job.id}/draft/{name}", content)
         return manifest
 
-    def _keep(self, job: Job, delivery: Delivery) -> PricedBook:
-        evidence = Draft.unpack(self._draft(job, "transform")).evidence(job.id, delivery.result)
-        priced = price_book(self.insurer, job.id, evidence.rating, [evidence])
+    def _keep(self, job: Job, plan: Plan, delivery: Delivery) -> PricedBook:
+        book = read_book(load_table(self.insurer, plan), plan.spec)
+        evidence = Draft.unpack(self._draft(job, "transform")).evidence(job.id, delivery.result, book)
+        rows = PricedRows(evidence.rating, book.table, evidence.rating.read(book.table))
+        priced = PricedBook(plan, book, rows, [evidence], book.y, claims_are_estimated=False)
         _check_against_ttp(priced, delivery.prices)
         with job.working() as connection:
             self.insurer.blobs.put(connection, f"models/{job.id}/evidence", evidence.pack())
@@ -145,7 +149,7 @@ class Steps:
             self._relay_failure(job, state)
         elif state.status == "ready":
             self._show(job, "Fetching the tariff")
-            priced = self._keep(job, self.ttp.fetch(job.id, state.result_parts))
+            priced = self._keep(job, plan, self.ttp.fetch(job.id, state.result_parts))
             self.ttp.confirm(job.id)
             self._finish(job, priced)
         else:

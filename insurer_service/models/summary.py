@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from insurer_service.audit.verdict import audit, why_no_audit
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
 from insurer_service.pricing.validation import score_price
@@ -12,6 +13,7 @@ from shared.errors import listing
 from shared.messages import REPEAT
 
 _NOTABLE_BIAS = 0.05
+_NOTABLE_LIFT = 0.01
 
 
 def disagreement(estimator: str, heads: str, difference: float, expected: float) -> str:
@@ -83,7 +85,15 @@ def _price_warnings(priced: PricedBook) -> list[str]:
     if fair.min() >= 0 and (negative := priced.rows.best_estimates.min(axis=0) < 0).any():
         warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
     v = priced.book.v
-    shortfall = 1 - float(fair @ v) / float(priced.claims[v > 0].sum())
+    is_balanced = priced.plan.spec.pricing.balance != "none" or priced.plan.spec.pricing.distribution == "unbiased"
+    lift = float(fair @ v) / float(priced.as_fitted.fair @ v) - 1
+    if is_balanced and abs(lift) > _NOTABLE_LIFT:
+        warnings.append(
+            f"At the controls' reference levels prices are {abs(lift):.1%} {'higher' if lift > 0 else 'lower'} than "
+            "over the whole book. The balance undoes that, since it matches the claims of all the rows. For the "
+            'reference level itself, leave pricing.balance at "none".'
+        )
+    shortfall = 1 - float((fair if is_balanced else priced.as_fitted.fair) @ v) / float(priced.claims[v > 0].sum())
     # A base price may hold loadings.
     if abs(shortfall) > _NOTABLE_BIAS and not any(part.base_price for part in priced.rating.parts):
         warnings.append(
@@ -114,16 +124,21 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
     }
 
 
-def _validation(priced: PricedBook, evidence: Evidence) -> dict[str, Any]:
+def _validation(priced: PricedBook) -> dict[str, Any]:
     book, rows = priced.book, priced.book.held_out
-    prices = {"fair": priced.rows.fair, "unaware": priced.rows.unaware, "parity": priced.rows.parity}
+    prices = {"fair": priced.as_fitted.fair, "unaware": priced.as_fitted.unaware, "parity": priced.as_fitted.parity}
     prices["flat"] = np.full(len(book.y), priced.claims[book.fitted].sum() / book.v[book.fitted].sum())
     scores = {
         name: score_price(book.spec.loss_family, priced.claims[rows], book.v[rows], values[rows])
         for name, values in prices.items()
         if values is not None
     }
-    return {"rows": int(rows.sum()), "best_estimate": {"deviance": evidence.result.held_out_deviance}, **scores}
+    # The TTP scores one fit's heads, as it fitted them.
+    is_scored = priced.single and not priced.single.unconstrained
+    deviance = priced.evidence[0].result.held_out_deviance if is_scored else None
+    if deviance is not None:
+        deviance *= float(book.without_offset().v[rows].sum() / book.v[rows].sum())
+    return {"rows": int(rows.sum()), "best_estimate": {"deviance": deviance}, **scores}
 
 
 def no_better_than_flat(summary: dict[str, Any]) -> list[str]:
@@ -168,8 +183,15 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
     if len(releases) == len(priced.evidence):
         # For fits that were paid for one by one, the plain sum is an upper bound.
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
-    if priced.single and priced.book.held_out.any():
-        summary["validation"] = _validation(priced, priced.single)
+    if rating.controls:
+        summary["controls"] = {name: factor.reference for name, factor in rating.controls.items()}
+    if spec.current_premium or spec.base_price:
+        if reason := why_no_audit(priced):
+            summary["warnings"].append(reason)
+        else:
+            summary["audit"] = audit(priced)
+    if priced.is_validated:
+        summary["validation"] = _validation(priced)
         summary["warnings"] += no_better_than_flat(summary)
     if priced.plan.perils:
         summary["perils"] = priced.plan.perils

@@ -1,5 +1,6 @@
 """Standard errors and 95% intervals, from the TTP's draws of the estimation error."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import polars as pl
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs, Part, Rating
 from insurer_service.pricing.records import Evidence
+from insurer_service.transforms.base_levels import against_base
 from insurer_service.transforms.factors import NumberFactor
+from insurer_service.transforms.transform import Term, Transform
 from shared.errors import InputError
 from shared.modelling.design import Design, distinct, distinct_rows, side_by_side
 from shared.modelling.families import link_slope
@@ -39,7 +42,7 @@ def _price_errors(part: Part, evidence: Evidence, inputs: Inputs, prices: Floats
         tilted = groups * prices / np.sum(groups * prices, axis=0)
         proxy = np.sum(tilted * shifts + (tilted - groups) * scores(evidence.result.logit_errors), axis=1)
         shifts = shifts - part.split.power * proxy[:, None]
-    return np.asarray(shifts * link_slope(part.heads.link, prices))
+    return inputs.times_offset(shifts * link_slope(part.heads.link, prices / inputs.times_offset(np.ones(1))))
 
 
 def _standard_errors(rating: Rating, evidence: list[Evidence], inputs: list[Inputs], estimated_shares: bool) -> Floats:
@@ -63,8 +66,8 @@ def _standard_errors(rating: Rating, evidence: list[Evidence], inputs: list[Inpu
 def _distinct_policies(inputs: list[Inputs]) -> tuple[Indices, Indices]:
     designs = [each.design for each in inputs]
     for own in inputs:
-        if own.own_price is not None:
-            designs.append(Design(numbers=own.own_price[None], codes=own.design.codes[:0], sizes=[]))
+        numbers = (values[None] for values in (own.own_price, own.offset) if values is not None)
+        designs += [Design(numbers=values, codes=own.design.codes[:0], sizes=[]) for values in numbers]
     return distinct(distinct_rows(side_by_side(designs))[1])
 
 
@@ -91,28 +94,37 @@ def price_intervals(priced: PricedBook) -> pl.DataFrame:
     )
 
 
+def _contrasts(transform: Transform, coefficients: Floats) -> Iterator[tuple[str, str | None, Floats]]:
+    """Each factor and level, with its value along the coefficients' leading axes."""
+
+    def unit(term: Term) -> float:
+        return term.factor.scale if term.labels is None and isinstance(term.factor, NumberFactor) else 1
+
+    found = against_base(transform, coefficients)
+    yield "(base)", None, found.base
+    for term, effects in found.mains:
+        labels: list[str | None] = [*term.labels] if term.labels else [None]
+        yield from ((term.name, label, effects[..., at] / unit(term)) for at, label in enumerate(labels))
+    for pair in found.pairs:
+        name, scale = " × ".join(side.name for side in pair.sides), unit(pair.sides[0]) * unit(pair.sides[1])
+        for place in np.ndindex(pair.effects.shape[-2:]):
+            levels = [side.labels[at] for side, at in zip(pair.sides, place, strict=True) if side.labels]
+            yield name, " × ".join(levels) or None, pair.effects[..., place[0], place[1]] / scale
+
+
 def coefficients(evidence: Evidence) -> list[dict[str, Any]]:
     """On the link scale: levels against the reference level, and numbers per unit."""
     part, errors = evidence.rating.parts[0], _errors(evidence)
     assert part.heads.coefficients is not None
-    base = {0: 1.0} | {term.columns[term.reference_code]: 1.0 for term in part.transform.terms if term.labels}
-    contrasts: list[tuple[str, str | None, dict[int, float]]] = [("(base)", None, base)]
-    for term in part.transform.terms:
-        if term.labels is None:
-            scale = term.factor.scale if isinstance(term.factor, NumberFactor) else 1
-            contrasts.append((term.name, None, {term.columns[0]: 1 / scale}))
-            continue
-        reference = term.columns[term.reference_code]
-        for label, column in zip(term.labels, term.columns, strict=True):
-            contrasts.append((term.name, label, {} if column == reference else {column: 1, reference: -1}))
+    contrasts = list(_contrasts(part.transform, np.concatenate([part.heads.coefficients[None], errors])))
     return [
         {
             "head": level,
             "factor": factor,
             "level": label,
-            "estimate": float(part.heads.coefficients[head, list(weights)] @ list(weights.values())),
-            "standard_error": float(np.sqrt(np.mean((errors[:, head, list(weights)] @ list(weights.values())) ** 2))),
+            "estimate": float(values[0, head]),
+            "standard_error": float(np.sqrt(np.mean(values[1:, head] ** 2))),
         }
         for head, level in enumerate(evidence.result.levels)
-        for factor, label, weights in contrasts
+        for factor, label, values in contrasts
     ]

@@ -71,6 +71,26 @@ class PricedBook:
     def rating(self) -> Rating:
         return self.rows.rating
 
+    @cached_property
+    def as_fitted(self) -> PricedRows:
+        """With each policy's own controls, as any comparison with its claims needs."""
+        rating, table = self.rating, self.book.table
+        return PricedRows(rating, table, rating.read(table, as_fitted=True)) if rating.controls else self.rows
+
+    @property
+    def has_group_figures(self) -> bool:
+        """Whether those of the first fit are about this model's price."""
+        return self.evidence[0].figures_cover == self.fits[1:] and len(self.rating.perils) == 1
+
+    @property
+    def is_validated(self) -> bool:
+        """Whether some rows were held out of every fit."""
+        return bool((self.single or self.has_group_figures) and self.book.held_out.any())
+
+    @property
+    def fits(self) -> list[str]:
+        return [part.model for part in self.rating.parts]
+
     @property
     def single(self) -> Evidence | None:
         """The evidence, unless this is a whole premium."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.transforms.base_price import BasePrice
 from insurer_service.transforms.factors import Factor
+from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
 from shared.modelling.design import Design
@@ -28,9 +28,13 @@ class Inputs:
     design: Design
     # The price that the heads split: the trees', or the base price. None where the heads are whole prices.
     own_price: Floats | None = None
+    offset: Floats | None = None
 
     def take(self, rows: Indices) -> "Inputs":
-        return Inputs(self.design.take(rows), None if self.own_price is None else self.own_price[rows])
+        return Inputs(self.design.take(rows), *(None if x is None else x[rows] for x in (self.own_price, self.offset)))
+
+    def times_offset(self, prices: Floats) -> Floats:
+        return prices if self.offset is None else prices * self.offset
 
 
 class OwnModel(Record):
@@ -41,14 +45,20 @@ class OwnModel(Record):
     # For boosted heads: the trees that add to `unaware`, if any gained anything.
     is_boosted: bool = False
     trees: Trees | None = None
-    base_price: BasePrice | None = None
+    base_price: Multiplier | None = None
+    offset: Multiplier | None = None
 
     def own_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in OwnModel.model_fields}
 
     @cached_property
-    def columns(self) -> list[Factor | BasePrice]:
-        return [*self.transform.factors, *filter(None, [self.base_price])]
+    def columns(self) -> list[Factor | Multiplier]:
+        """What a quote must bring."""
+        return [*self.transform.quoted, *self.multipliers]
+
+    @cached_property
+    def multipliers(self) -> list[Multiplier]:
+        return [each for each in (self.base_price, self.offset) if each]
 
     def with_trees(self, trees: Trees | None, values: Values, design: Design) -> Floats:
         if trees is None:
@@ -58,16 +68,23 @@ class OwnModel(Record):
             return inverse_link(self.unaware.link, self.unaware.members[0].scores(design)[0] + trees.scores(encoded))
 
     def inputs(self, values: Values, rows: int) -> Inputs:
-        design = self.transform.design(values, rows)
+        """A control that `values` lacks is at its reference."""
+        if self.transform.controls:
+            values = {**{name: x.repeat(rows) for name, x in self.transform.control_values.items()}, **values}
+        design, offset = self.transform.design(values, rows), values[self.offset.name] if self.offset else None
         if self.base_price:
             return Inputs(design, values[self.base_price.name])
-        return Inputs(design, self.with_trees(self.trees, values, design) if self.is_boosted else None)
+        return Inputs(design, self.with_trees(self.trees, values, design) if self.is_boosted else None, offset)
 
-    def read(self, table: Table) -> Inputs:
-        return self.inputs({field.name: field.from_table(table) for field in self.columns}, table.rows)
+    def read(self, table: Table, *, as_fitted: bool = False) -> Inputs:
+        """`as_fitted` keeps each policy's own controls."""
+        columns = [*self.transform.factors, *self.multipliers] if as_fitted else self.columns
+        return self.inputs({column.name: column.from_table(table) for column in columns}, table.rows)
 
     def unaware_prices(self, inputs: Inputs) -> Floats:
-        return self.unaware.prices(inputs.design)[0] if inputs.own_price is None else inputs.own_price
+        return inputs.times_offset(
+            self.unaware.prices(inputs.design)[0] if inputs.own_price is None else inputs.own_price
+        )
 
 
 class Part(OwnModel):
@@ -77,12 +94,15 @@ class Part(OwnModel):
     peril: int = 0
     heads: Heads
     split: Split | None = None
+    # For monotone boosted heads: relativities by group that multiply the split price.
+    tilt: Heads | None = None
 
     def prices(self, inputs: Inputs) -> Floats:
         if self.split is None:
-            return self.heads.prices(inputs.design)
+            return inputs.times_offset(self.heads.prices(inputs.design))
         assert inputs.own_price is not None
-        return self.split.prices(self.heads, inputs.design, inputs.own_price)
+        prices = self.split.prices(self.heads, inputs.design, inputs.own_price)
+        return inputs.times_offset(prices * self.tilt.prices(inputs.design) if self.tilt else prices)
 
 
 class Rating(Record):
@@ -104,7 +124,7 @@ class Rating(Record):
     def factors(self) -> dict[str, Factor]:
         found: dict[str, Factor] = {}
         for part in self.parts:
-            for factor in part.transform.factors:
+            for factor in part.transform.quoted:
                 found.setdefault(factor.name, factor)
         return found
 
@@ -115,8 +135,14 @@ class Rating(Record):
     def adjusts_base_price(self) -> bool:
         return all(part.base_price for part in self.parts)
 
-    def read(self, table: Table) -> list[Inputs]:
-        return [part.read(table) for part in self.parts]
+    @cached_property
+    def controls(self) -> dict[str, Factor]:
+        """Each as the first part has it."""
+        parts = reversed(self.parts)
+        return {f.name: f for part in parts for f in part.transform.factors if f.name in part.transform.controls}
+
+    def read(self, table: Table, *, as_fitted: bool = False) -> list[Inputs]:
+        return [part.read(table, as_fitted=as_fitted) for part in self.parts]
 
     def best_estimates(self, inputs: Sequence[Inputs]) -> Floats:
         return self.combine([part.prices(own) for part, own in zip(self.parts, inputs, strict=True)])

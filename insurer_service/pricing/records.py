@@ -2,9 +2,10 @@
 
 from pydantic import BaseModel, Field
 
-from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.rating import Part, Rating
 from insurer_service.spec import ModelSpec
 from shared.messages import FitResult
+from shared.modelling.heads import Heads
 from shared.options import is_none
 from shared.records import Record
 
@@ -15,10 +16,14 @@ class Plan(BaseModel):
     portfolio: str
     attribute_set: str
     spec: ModelSpec
+    # The upload that spec.claims joins to the portfolio.
+    claims: str | None = Field(None, exclude_if=is_none)
     # Empty for a new fit. Otherwise the fits that it is made of: one list for each peril.
     perils: list[list[str]] = []
     # For a part of a whole premium: how many fits share the release ε, and how many of them are still to go.
     release_sharing: tuple[int, int] | None = Field(None, exclude_if=is_none)
+    # For its frequency, which is fitted last: the whole premium's model.
+    completes: str | None = Field(None, exclude_if=is_none)
 
 
 class Evidence(Record):
@@ -27,3 +32,13 @@ class Evidence(Record):
     rating: Rating
     result: FitResult
     warnings: list[str]
+    # The other fits that the result's group figures take in: the severity, for the frequency of a whole premium.
+    figures_cover: list[str] = []
+    # The part before it was made monotone, which the result's figures and errors are about.
+    unconstrained: Part | None = None
+    # The plain GLM, where the part's own was made monotone before the fit.
+    glm: Heads | None = None
+
+    @property
+    def fitted_part(self) -> Part:
+        return self.unconstrained or self.rating.parts[0]

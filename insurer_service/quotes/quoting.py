@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from insurer_service.pricing.rating import Inputs, Rating
-from insurer_service.transforms.base_price import BasePrice
 from insurer_service.transforms.factors import BadValueError, Factor
+from insurer_service.transforms.multiplier import Multiplier
 from shared.errors import InputError, quoted
 from shared.records import Floats
 from shared.tables.text import fold
@@ -24,7 +24,7 @@ def _field(policy: Policy, name: str, index: int) -> Any:
     raise InputError(f"policies[{index}] is missing the field {quoted(name)}.")
 
 
-def _read(factor: Factor | BasePrice, policies: list[Policy]) -> np.ndarray:
+def _read(factor: Factor | Multiplier, policies: list[Policy]) -> np.ndarray:
     name = factor.name
     try:
         values = [policy[name] for policy in policies]
@@ -55,8 +55,8 @@ def _fair(rating: Rating, inputs: list[Inputs]) -> Floats:
 
 def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
     """Walks from the reference policy to this one, a factor at a time. Each stop is itself a fair price."""
-    # A base price is no factor of ours: it stays the policy's own, and the steps explain its adjustment.
-    own = {base.name: _field(policy, base.name, index) for part in rating.parts if (base := part.base_price)}
+    # A base price or an offset is no factor of ours: it stays the policy's own, and the steps explain the rest.
+    own = {each.name: _field(policy, each.name, index) for part in rating.parts for each in part.multipliers}
     path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()} | own]
     for name in rating.factors:
         path.append({**path[-1], name: _field(policy, name, index)})
