@@ -10,6 +10,7 @@ from onnx import NodeProto, TensorProto, helper, numpy_helper
 from insurer_service.exports.linear import output_name, spellings
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.interactions import Interaction, side_size
 from insurer_service.transforms.transform import Transform
 from insurer_service.transforms.trees import MOST_LEAVES, Trees
 from shared import VERSION
@@ -38,6 +39,8 @@ class _Graph:
         self.inputs: dict[str, int] = {}
         # Each is 0 for a usable value and NaN otherwise. They are added last, since ReLU swallows NaN.
         self.checks: list[str] = []
+        # The controls of the part that is being written, each as a tensor of one value.
+        self._constants: dict[str, str] = {}
 
     def op(self, kind: str, *inputs: object, output: str | None = None, **attributes: Any) -> str:
         """Strings name tensors; anything else becomes a constant."""
@@ -61,14 +64,28 @@ class _Graph:
         if self.inputs.setdefault(name, kind) != kind or name in (self.output, "parity_price"):
             raise InputError(f"{quoted(name)} cannot be one ONNX input: it has two types, or an output's name.")
 
+    def _value(self, factor: Factor) -> str:
+        return self._constants.get(factor.name, factor.name)
+
+    def multiplier(self, name: str) -> str:
+        self.declare(name, TensorProto.DOUBLE)
+        self.checks.append(self.op("Mul", self.op("Log", name), 0.0))
+        return self.column(name)
+
     def _input(self, factor: Factor) -> str:
+        if factor.name in self._constants:
+            return self._constants[factor.name]
         self.declare(factor.name, TensorProto.STRING if isinstance(factor, LevelFactor) else TensorProto.DOUBLE)
         if not isinstance(factor, LevelFactor):
             self.checks.append(self.op("Mul", self._filled(factor) if factor.accepts_empty else factor.name, 0.0))
         return factor.name
 
     def _filled(self, factor: BandFactor | NumberFactor) -> str:
-        return self.op("Where", self.op("IsNaN", factor.name), factor.reference, factor.name)
+        return self.op("Where", self.op("IsNaN", self._value(factor)), factor.reference, self._value(factor))
+
+    def _standardised(self, factor: NumberFactor) -> str:
+        self._input(factor)
+        return self.column(self.op("Div", self.op("Sub", self._filled(factor), factor.reference), factor.scale))
 
     def _band(self, value: str, edges: list[float], empty_code: int) -> str:
         reached = self.op("GreaterOrEqual", self.column(value), np.array([[*edges, np.inf]]))
@@ -82,6 +99,8 @@ class _Graph:
         size = len(factor.labels)
         if isinstance(factor, BandFactor):
             return self._band(value, factor.edges, factor.empty_code), size
+        if factor.name in self._constants:
+            return value, size
         known = spellings(factor) | ({} if factor.empty_code is None else {"": factor.empty_code})
         lookup: dict[str, Any] = {
             "keys_strings": list(known),
@@ -92,14 +111,26 @@ class _Graph:
         self.checks.append(self.op("Gather", np.append(np.zeros(size), np.nan), code))
         return self.op("Min", code, size - 1), size
 
+    def _product(self, interaction: Interaction, sides: list[Factor]) -> str:
+        """As `Interaction.encode` does it."""
+        first, second = (self.op("Identity", [0]) if isinstance(s, NumberFactor) else self._codes(s)[0] for s in sides)
+        code = self.op("Gather", interaction.codes, self.op("Add", self.op("Mul", first, side_size(sides[1])), second))
+        if interaction.is_coded:
+            return code
+        chosen = self.op("Gather", np.eye(interaction.size)[:, 1:].copy(), code)
+        return self.fold("Mul", [chosen, *(self._standardised(s) for s in sides if isinstance(s, NumberFactor))])
+
     def design(self, transform: Transform) -> _Design:
-        numbers = []
-        for factor in transform.numeric:
-            self._input(factor)
-            numbers.append(
-                (self.column(self.op("Div", self.op("Sub", self._filled(factor), factor.reference), factor.scale)), 1)
-            )
+        self._constants = {
+            name: self.op("Identity", value if value.dtype.kind == "f" else value.astype(np.int64))
+            for name, value in transform.control_values.items()
+        }
+        numbers = [(self._standardised(factor), 1) for factor in transform.numeric]
         encoded = _Design(numbers, [self._codes(factor) for factor in transform.coded])
+        for each in transform.interactions:
+            (encoded.codes if each.is_coded else numbers).append(
+                (self._product(each, transform.sides(each)), each.width)
+            )
         if transform.network is None:
             return encoded
         hidden = (self.scores(transform.network, encoded), len(transform.network.layers[-1]))
@@ -134,7 +165,7 @@ class _Graph:
         """As `Trees` does it, since ONNX's own tree operators compare in single precision."""
         allowed = []
         for factor, edges, table in zip(factors, trees.grid.edges, trees.allowed, strict=True):
-            code = self._codes(factor)[0] if edges is None else self._band(factor.name, edges, len(edges) + 1)
+            code = self._codes(factor)[0] if edges is None else self._band(self._value(factor), edges, len(edges) + 1)
             allowed.append(self.op("Gather", table, code))
         bit = self.op("Cast", self.fold("BitwiseAnd", allowed), to=TensorProto.DOUBLE)
         leaf = self.op("Add", self.op("Div", self.op("Log", bit), np.log(2)), 0.5)
@@ -150,9 +181,7 @@ def _own_price(graph: _Graph, part: Part, design: _Design) -> str:
         return graph.mean(part.unaware.link, score)
     if graph.output == "adjustment":
         return graph.op("Identity", 1.0)
-    graph.declare(part.base_price.name, TensorProto.DOUBLE)
-    graph.checks.append(graph.op("Mul", graph.op("Log", part.base_price.name), 0.0))
-    return graph.column(part.base_price.name)
+    return graph.multiplier(part.base_price.name)
 
 
 def _split(graph: _Graph, heads: Heads, split: Split, design: _Design, price: str) -> str:
@@ -179,21 +208,25 @@ def _split(graph: _Graph, heads: Heads, split: Split, design: _Design, price: st
     return graph.mean(heads.link, scores)
 
 
-def _best_estimates(graph: _Graph, part: Part, design: _Design) -> str:
+def _best_estimates(graph: _Graph, part: Part) -> str:
+    design = graph.design(part.transform)
     if part.split is None:
-        return graph.prices(part.heads, design)
-    return _split(graph, part.heads, part.split, design, _own_price(graph, part, design))
+        factors = [graph.prices(part.heads, design)]
+    else:
+        factors = [_split(graph, part.heads, part.split, design, _own_price(graph, part, design))]
+    factors += [graph.prices(part.tilt, design)] if part.tilt else []
+    factors += [graph.multiplier(part.offset.name)] if part.offset else []
+    return graph.fold("Mul", factors)
 
 
 def write_onnx(rating: Rating, model: str) -> bytes:
     graph, mixing = _Graph(output_name(rating)), rating.mixing
-    designs = [graph.design(part.transform) for part in rating.parts]
-    by_part = [_best_estimates(graph, part, design) for part, design in zip(rating.parts, designs, strict=True)]
+    by_part = [_best_estimates(graph, part) for part in rating.parts]
     best = graph.fold("Add", [graph.fold("Mul", [by_part[index] for index in peril]) for peril in rating.perils])
     mixed = graph.op("MatMul", best, np.array(mixing.distribution)[:, None])
     outputs = {graph.output: graph.op("Add", graph.op("Mul", mixed, mixing.scale), mixing.shift)}
     if rating.parity:
-        outputs["parity_price"] = graph.prices(rating.parity, designs[0])
+        outputs["parity_price"] = graph.prices(rating.parity, graph.design(rating.parts[0].transform))
     for name, tensor in outputs.items():
         graph.op("Identity", graph.fold("Add", [graph.op("Squeeze", tensor, [1]), *graph.checks]), output=name)
     kinds = {name: graph.inputs[name] for name in rating.factors} | graph.inputs

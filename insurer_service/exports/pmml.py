@@ -3,8 +3,11 @@
 import re
 from xml.etree.ElementTree import Element, indent, tostring
 
+import numpy as np
+
 from insurer_service.exports.linear import linear_coefficients, output_name, spellings
 from insurer_service.pricing.rating import Part, Rating
+from insurer_service.transforms.base_levels import PairEffects, against_base
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.transform import Term
 from shared import VERSION
@@ -76,12 +79,45 @@ def _effect(term: Term, effects: Floats) -> Element:
     return _apply("if", is_empty, 0.0, slope)
 
 
-def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) -> Element:
-    terms = [_element("Constant", text=_number(coefficients[0]), dataType="double")]
-    for index, term in enumerate(part.transform.terms):
-        fields.append(
-            _element("DerivedField", _effect(term, coefficients[term.columns]), name=f"{name}/{index}", **_DOUBLE)
+def _pair_effect(pair: PairEffects, name: str, fields: list[Element]) -> Element:
+    """Looks the effect up by the pair's number, and multiplies it by each side that is a number."""
+    strides = (pair.effects.shape[1], 1)
+    coded = [
+        _effect(s, np.arange(len(s.labels)) * float(n)) for s, n in zip(pair.sides, strides, strict=True) if s.labels
+    ]
+    numbers = [_effect(side, np.ones(1)) for side in pair.sides if not side.labels]
+    if not coded:
+        return _apply("product", *numbers, pair.effects[0, 0])
+    for side, code in enumerate(coded):
+        fields.append(_element("DerivedField", code, name=f"{name}/{side}", **_DOUBLE))
+    number = _fold("+", [_reference(f"{name}/{side}") for side in range(len(coded))])
+    fields.append(_element("DerivedField", number, name=f"{name}/pair", **_DOUBLE))
+    bins = [
+        _element(
+            "DiscretizeBin",
+            _element("Interval", closure="closedOpen", leftMargin=_number(at - 0.5), rightMargin=_number(at + 0.5)),
+            binValue=_number(float(effect)),
         )
+        for at, effect in enumerate(pair.effects.ravel())
+    ]
+    fields.append(
+        _element(
+            "DerivedField",
+            _element("Discretize", *bins, field=f"{name}/pair", dataType="double"),
+            name=f"{name}/effect",
+            **_DOUBLE,
+        )
+    )
+    return _fold("*", [_reference(f"{name}/effect"), *numbers])
+
+
+def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) -> Element:
+    found = against_base(part.transform, coefficients)
+    effects = [_effect(term, own) for term, own in found.mains if term.name not in part.transform.controls]
+    effects += [_pair_effect(pair, f"{name}/pair{number}", fields) for number, pair in enumerate(found.pairs)]
+    terms = [_element("Constant", text=_number(float(found.base)), dataType="double")]
+    for index, effect in enumerate(effects):
+        fields.append(_element("DerivedField", effect, name=f"{name}/{index}", **_DOUBLE))
         terms.append(_reference(f"{name}/{index}"))
     score = _fold("+", terms)
     if part.heads.link == "logit":
@@ -91,6 +127,10 @@ def _head(part: Part, coefficients: Floats, name: str, fields: list[Element]) ->
         bounded = _apply("if", _apply("lessThan", _reference(name), -LOGIT_BOUND), -LOGIT_BOUND, upper)
         return _apply("/", 1.0, _apply("+", 1.0, _apply("exp", _apply("*", -1.0, bounded))))
     return _apply("exp", score) if part.heads.link == "log" else score
+
+
+def _multiplier(name: str) -> Element:
+    return _apply("if", _apply("isMissing", _reference(name)), 1.0, _reference(name))
 
 
 def _split_heads(part: Part, coefficients: Floats, name: str, fields: list[Element], price: str | None) -> list[str]:
@@ -107,14 +147,7 @@ def _split_heads(part: Part, coefficients: Floats, name: str, fields: list[Eleme
     odds, relativities = each("odds", part.split.group_logits), each("relativity", coefficients)
     weighted = _fold("+", [_apply("*", _reference(o), _reference(r)) for o, r in zip(odds, relativities, strict=True)])
     mean = _apply("/", weighted, _fold("+", list(map(_reference, odds))))
-    level = field(
-        "level",
-        _apply(
-            "/",
-            _apply("if", _apply("isMissing", _reference(price)), 1.0, _reference(price)) if price else 1.0,
-            _apply("pow", mean, part.split.power),
-        ),
-    )
+    level = field("level", _apply("/", _multiplier(price) if price else 1.0, _apply("pow", mean, part.split.power)))
     return [field(f"head{d}", _apply("*", _reference(level), _reference(own))) for d, own in enumerate(relativities)]
 
 
@@ -122,7 +155,8 @@ def _heads(part: Part, name: str, fields: list[Element], price: str | None) -> l
     coefficients = linear_coefficients(part, "pmml")
     if part.split:
         return list(map(_reference, _split_heads(part, coefficients, name, fields, price)))
-    return [_head(part, row, f"{name}/{head}", fields) for head, row in enumerate(coefficients)]
+    heads = [_head(part, row, f"{name}/{head}", fields) for head, row in enumerate(coefficients)]
+    return [_apply("*", head, _multiplier(part.offset.name)) for head in heads] if part.offset else heads
 
 
 def _data_field(factor: Factor) -> Element:
@@ -134,7 +168,7 @@ def _data_field(factor: Factor) -> Element:
 
 
 def _never_empty(rating: Rating) -> list[str]:
-    factors = (factor for part in rating.parts for factor in part.transform.factors)
+    factors = (factor for part in rating.parts for factor in part.transform.quoted)
     strict = (f for f in factors if (f.empty_code is None if isinstance(f, LevelFactor) else not f.accepts_empty))
     return list(dict.fromkeys(factor.name for factor in strict))
 
@@ -142,7 +176,8 @@ def _never_empty(rating: Rating) -> list[str]:
 def write_pmml(rating: Rating, model: str) -> bytes:
     output = output_name(rating)
     prices = [part.base_price.name if part.base_price and output == "fair_price" else None for part in rating.parts]
-    price_names = [name for name in dict.fromkeys(prices) if name and name not in rating.factors]
+    multipliers = [name for name in (*prices, *(part.offset.name for part in rating.parts if part.offset)) if name]
+    price_names = [name for name in dict.fromkeys(multipliers) if name not in rating.factors]
     if output in (*rating.factors, *price_names):
         raise InputError(f"A column named {quoted(output)} would clash with the PMML output.")
     fields: list[Element] = []
@@ -154,7 +189,8 @@ def write_pmml(rating: Rating, model: str) -> bytes:
         )
     mixture = _fold("+", weighted)
     # JPMML throws where a function meets a missing value. So each effect has a stand-in, and here the price goes.
-    if needed := [_apply("isNotMissing", _reference(name)) for name in [*_never_empty(rating), *price_names]]:
+    needed = [_apply("isNotMissing", _reference(name)) for name in [*_never_empty(rating), *price_names]]
+    if needed := needed + [_apply("greaterThan", _multiplier(name), 0.0) for name in multipliers]:
         mixture = _apply("if", _fold("and", needed), mixture)
     fields.append(_element("DerivedField", mixture, name="fairpremium/mixture", **_DOUBLE))
     inputs = [

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import polars as pl
 from insurer_service.exports.linear import linear_coefficients, output_name
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Part, Rating
+from insurer_service.transforms.base_levels import PairEffects, against_base
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, LevelFactor, NumberFactor
+from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Term, Transform
 from shared.modelling.design import side_by_side
 from shared.modelling.families import Family, Link
@@ -22,56 +25,71 @@ from shared.tables.writer import to_csv
 
 _TEXT, _NUMBER = pl.String(), pl.Float64()
 _COLUMNS = {"factor": _TEXT, "kind": _TEXT, "level": _TEXT, "from": _NUMBER, "below": _NUMBER, "value": _NUMBER}
+_SECOND_COLUMNS = {f"{name}_2": kind for name, kind in _COLUMNS.items() if name != "value"}
+
 Row = dict[str, Any]
 
 
-def _term_rows(term: Term, effects: Floats) -> Iterator[Row]:
-    """On the link scale."""
-    factor = term.factor
+def _conditions(term: Term) -> Iterator[tuple[Row, int, float]]:
+    """When each row applies, the code of its effect, and what that effect is multiplied by."""
+    factor, empty_code = term.factor, None
     if term.labels is None:
         assert isinstance(factor, NumberFactor)
-        yield {"kind": "per unit", "from": factor.reference, "value": effects[0] / factor.scale}
+        yield {"kind": "per unit", "from": factor.reference}, 0, 1 / factor.scale
         if factor.accepts_empty and not factor.flags_empty:
-            yield {"kind": "empty", "level": EMPTY_LABEL, "value": 0.0}
-        return
-    effects, empty_code = effects - effects[term.reference_code], None
-    if isinstance(factor, LevelFactor):
-        yield from ({"kind": "level", "level": level, "value": effects[code]} for level, code in factor.codes.items())
+            yield {"kind": "empty", "level": EMPTY_LABEL}, 0, 0
+    elif isinstance(factor, LevelFactor):
+        yield from (({"kind": "level", "level": level}, code, 1) for level, code in factor.codes.items())
         empty_code = factor.empty_code
     elif isinstance(factor, BandFactor):
         for code, (low, high) in enumerate(zip([None, *factor.edges], [*factor.edges, None], strict=True)):
-            yield {"kind": "band", "level": term.labels[code], "from": low, "below": high, "value": effects[code]}
+            yield {"kind": "band", "level": term.labels[code], "from": low, "below": high}, code, 1
         empty_code = factor.empty_code if factor.accepts_empty else None
     else:
         empty_code = 1
     if empty_code is not None:
-        yield {"kind": "empty", "level": EMPTY_LABEL, "value": effects[empty_code]}
+        yield {"kind": "empty", "level": EMPTY_LABEL}, empty_code, 1
 
 
-def _table(transform: Transform, coefficients: Floats, link: Link) -> pl.DataFrame:
-    base = coefficients[0] + sum(coefficients[t.columns[t.reference_code]] for t in transform.terms if t.labels)
-    rows: list[Row] = [{"factor": "(base)", "kind": "base", "value": base}]
-    for term in transform.terms:
-        rows += [{"factor": term.name, **row} for row in _term_rows(term, coefficients[term.columns])]
-    frame = pl.DataFrame(rows, _COLUMNS)
+def _pair_rows(pair: PairEffects) -> Iterator[Row]:
+    first, second = pair.sides
+    for (one, row, scale), (other, column, other_scale) in product(_conditions(first), _conditions(second)):
+        condition = {f"{key}_2": value for key, value in {"factor": second.name, **other}.items()}
+        yield {"factor": first.name, **one, **condition, "value": pair.effects[row, column] * scale * other_scale + 0}
+
+
+def _table(transform: Transform, coefficients: Floats, link: Link, offset: Multiplier | None) -> pl.DataFrame:
+    found = against_base(transform, coefficients)
+    rows: list[Row] = [{"factor": "(base)", "kind": "base", "value": float(found.base)}]
+    for term, effects in (each for each in found.mains if each[0].name not in transform.controls):
+        rows += [
+            {"factor": term.name, **row, "value": effects[code] * scale + 0} for row, code, scale in _conditions(term)
+        ]
+    rows += [row for pair in found.pairs for row in _pair_rows(pair)]
+    rows += [{"factor": offset.name, "kind": "offset"}] if offset else []
+    frame = pl.DataFrame(rows, {**_COLUMNS, **_SECOND_COLUMNS} if found.pairs else _COLUMNS)
     return frame if link == "identity" else frame.with_columns(pl.col("value").exp())
 
 
 def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[str, float]] | None:
     """The Poisson projection of the fair price or the adjustment, which keeps the total of every level."""
-    v = priced.book.v
+    v, table, parts = priced.book.v, priced.book.table, priced.rating.parts
     if (fair <= 0).any():
         return None
-    design, exposed = side_by_side([each.design for each in priced.rows.inputs]), v > 0
+    offset = next((part.offset for part in parts if part.offset), None)
+    if offset:
+        fair, v = fair / offset.from_table(table), v * offset.from_table(table)
+    mains = [Transform(factors=part.transform.quoted) for part in parts]
+    design, exposed = side_by_side([each.design(each.read(table), table.rows) for each in mains]), v > 0
     coefficients = np.eye(1, design.width) * np.log(fair.mean())
     if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
         coefficients = fit_single(
             design.take(exposed), (fair * v)[exposed], v[exposed], Family("poisson"), credibility="none"
         )
     error = np.abs(np.exp(design.scores(coefficients)[0]) / fair - 1)
-    transform = Transform(factors=[factor for part in priced.rating.parts for factor in part.transform.factors])
+    transform = Transform(factors=[factor for each in mains for factor in each.factors])
     errors = {"worst_relative_error": float(error.max()), "mean_relative_error": float(error @ v / v.sum())}
-    return _table(transform, coefficients[0], "log"), errors
+    return _table(transform, coefficients[0], "log", offset), errors
 
 
 def _by_head(priced: PricedBook, rows_of: Callable[[Part], Floats | None]) -> pl.DataFrame:
@@ -80,9 +98,9 @@ def _by_head(priced: PricedBook, rows_of: Callable[[Part], Floats | None]) -> pl
         rows = rows_of(part)
         for level, coefficients in zip(priced.rating.levels, () if rows is None else rows, strict=False):
             labels = {"head": level, "peril": part.peril + 1, "part": number, "link": part.heads.link}
-            table = _table(part.transform, coefficients, part.heads.link)
+            table = _table(part.transform, coefficients, part.heads.link, part.offset)
             tables.append(table.select(*(pl.lit(value).alias(name) for name, value in labels.items()), pl.all()))
-    return pl.concat(tables)
+    return pl.concat(tables, how="diagonal")
 
 
 def _formula(rating: Rating, output: str) -> dict[str, object]:
