@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from insurer_service.report.findings import percent
+from shared.errors import percent
 
 _HEIGHT, _LEFT, _RIGHT, _TOP = 190, 58, 10, 10
 _NARROW, _WIDE = 450, 930
@@ -48,7 +48,7 @@ class Series:
 
 @dataclass
 class Chart:
-    """Pixel positions. Bars are (x, width, height, style), and stand on the floor."""
+    """Pixel positions. Bars are (x, width, bottom, height, style)."""
 
     title: str
     width: int
@@ -58,8 +58,10 @@ class Chart:
     floor: int = _TOP + _HEIGHT
     x_labels: list[tuple[float, str]] = field(default_factory=list)
     y_labels: list[tuple[float, str]] = field(default_factory=list)
-    bars: list[tuple[float, float, float, str]] = field(default_factory=list)
+    bars: list[tuple[float, float, float, float, str]] = field(default_factory=list)
     series: list[Series] = field(default_factory=list)
+    # A second, low panel under the first: its title and the heights of its top and its neutral line.
+    strip: tuple[str, float, float] | None = None
 
     @property
     def height(self) -> int:
@@ -73,7 +75,7 @@ class Chart:
         ticks = _ticks(values)
 
         def place(value: float) -> float:
-            return round(self.floor - lift - (_HEIGHT - lift) * (value - ticks[0]) / (ticks[-1] - ticks[0]), 1)
+            return round(_TOP + (_HEIGHT - lift) * (ticks[-1] - value) / (ticks[-1] - ticks[0]), 1)
 
         self.y_labels = [(place(tick), label(tick)) for tick in ticks]
         return place
@@ -118,11 +120,15 @@ def factor_chart(factor: dict[str, Any]) -> Chart:
         ("group", [level["best_estimates"][head] for level in levels])
         for head in range(len(levels[0]["best_estimates"]))
     ]
-    lines += [(name, [level[name] for level in levels]) for name in ("unaware", "fair")]
-    place = chart.y_axis([value for _, values in lines for value in values], lift=44)
+    lines += [(name, [level[name] for level in levels]) for name in ("current", "unaware", "fair") if name in levels[0]]
+    prices, claims = [value for _, values in lines for value in values], [level["claims"] for level in levels]
+    # A thin level's claims can lie far out, and must not flatten the prices.
+    reach = 0.6 * (max(prices) - min(prices)) + 0.1 * abs(max(prices))
+    shown = [min(max(each, min(prices) - reach), max(prices) + reach) for each in claims]
+    place = chart.y_axis([*prices, *shown], lift=44)
     most, width = max(level["exposure"] for level in levels), min(0.7 * room, 60)
     chart.bars = [
-        (x - width / 2, width, 36 * level["exposure"] / most, "exposure")
+        (x - width / 2, width, _TOP + _HEIGHT, 36 * level["exposure"] / most, "exposure")
         for x, level in zip(centres, levels, strict=True)
     ]
     for index, (style, values) in enumerate(lines):
@@ -130,15 +136,36 @@ def factor_chart(factor: dict[str, Any]) -> Chart:
         chart.series.append(
             Series(style, list(zip(centres, map(place, values), strict=True)), factor["ordered"], colour)
         )
+    notes = ["" if seen == real else figure(real, 3) for seen, real in zip(shown, claims, strict=True)]
+    chart.series.append(Series("claims", list(zip(centres, map(place, shown), strict=True)), False, notes=notes))
+    _add_ratios(chart, centres, width, [level["fair_over_unaware"] or 1 for level in levels])
     return chart
 
 
+def _add_ratios(chart: Chart, centres: list[float], width: float, ratios: list[float]) -> None:
+    reach = _ticks([0, max(max(abs(ratio - 1) for ratio in ratios), 0.005)])[-1]
+    top, half = chart.floor + 28, 26
+    chart.floor, chart.strip = top + 2 * half, ("Fair ÷ unaware", top, top + half)
+    chart.y_labels += [(top + half * (1 - side), f"{1 + side * reach:.4g}") for side in (1, 0, -1)]
+    for x, ratio in zip(centres, ratios, strict=True):
+        height = half * abs(ratio - 1) / reach
+        chart.bars.append(
+            (x - width / 2, width, top + half + height * (ratio < 1), height, "less" if ratio < 1 else "more")
+        )
+
+
 def moves_chart(histogram: dict[str, list[float]]) -> Chart:
-    chart, edges = Chart("Share of exposure, by change in price", _WIDE), histogram["edges"]
+    chart, edges = Chart("Share of exposure, by change in price", _NARROW), histogram["edges"]
     across, up = chart.x_axis(edges, _whole_percent), chart.y_axis([0, *histogram["shares"]], _whole_percent)
     for low, high, share in zip(edges, edges[1:], histogram["shares"], strict=False):
         chart.bars.append(
-            (across(low), across(high) - across(low) - 2, chart.floor - up(share), "less" if low + high < 0 else "more")
+            (
+                across(low),
+                across(high) - across(low) - 2,
+                chart.floor,
+                chart.floor - up(share),
+                "less" if low + high < 0 else "more",
+            )
         )
     return chart
 
@@ -150,6 +177,17 @@ def calibration_chart(name: str, tenths: list[dict[str, float]]) -> Chart:
     for style, key in ((name, "price"), ("claims", "claims")):
         chart.series.append(
             Series(style, [(x, place(t[key])) for x, t in zip(centres, tenths, strict=True)], key == "price")
+        )
+    return chart
+
+
+def double_lift_chart(tenths: list[dict[str, float]]) -> Chart:
+    chart = Chart("Double lift", _NARROW, "tenths, by fair ÷ today's price")
+    centres, _ = chart.slots([str(number) for number in range(1, len(tenths) + 1)])
+    place = chart.y_axis([tenth[key] for tenth in tenths for key in ("claims", "current", "fair")])
+    for key in ("current", "fair", "claims"):
+        chart.series.append(
+            Series(key, [(x, place(t[key])) for x, t in zip(centres, tenths, strict=True)], key != "claims")
         )
     return chart
 

@@ -2,15 +2,19 @@
 
 from typing import Any
 
+from insurer_service.audit.prices import todays_price
 from insurer_service.models import store
 from insurer_service.models.loading import price_book
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
+from insurer_service.pricing.effect import effect_is_clear, proxy_effect
+from insurer_service.pricing.groups import group_figures
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
 from insurer_service.report import segments
-from insurer_service.report.findings import claims_effect, findings
-from insurer_service.report.groups import group_figures
+from insurer_service.report.answers import answers
+from insurer_service.report.findings import findings
+from shared.records import Floats
 
 
 def _proxies(evidence: Evidence) -> list[dict[str, Any]]:
@@ -20,14 +24,6 @@ def _proxies(evidence: Evidence) -> list[dict[str, Any]]:
     return [{"factor": name, "strength": strengths[name]} for name in sorted(strengths, key=lambda n: -strengths[n])]
 
 
-def _proxy_effect(priced: PricedBook) -> dict[str, Any] | None:
-    """A whole premium has only its fits' verdicts."""
-    effects = [evidence.result.proxy_effect for evidence in priced.evidence]
-    if len(effects) == 1:
-        return effects[0].model_dump() if effects[0] else None
-    return {"is_clear": any(effect.is_clear for effect in effects if effect)} if all(effects) else None
-
-
 def _residual_check(priced: PricedBook) -> dict[str, Any] | None:
     """That of the fit that disagrees most."""
     checks = [check for evidence in priced.evidence if (check := evidence.result.residual_check)]
@@ -35,20 +31,26 @@ def _residual_check(priced: PricedBook) -> dict[str, Any] | None:
     return {**worst.model_dump(), "disagrees": worst.disagrees} if worst else None
 
 
+def _switch(priced: PricedBook, factors: list[dict[str, Any]], current: Floats) -> dict[str, Any]:
+    return {**segments.moves(priced, factors, "current", current), "double_lift": segments.double_lift(priced, current)}
+
+
 def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
-    factors = [segments.along_factor(priced, factor) for factor in priced.rating.factors.values()]
-    result, spec = (
-        priced.single.result if priced.single else None,
-        priced.plan.spec.model_dump(mode="json", exclude_none=True),
-    )
+    others = {"current": todays_price(priced, priced.as_fitted.fair)} if "audit" in summary else {}
+    factors = [segments.along_factor(priced, factor, others) for factor in priced.rating.factors.values()]
+    result = priced.single.result if priced.single else None
+    spec, groups = priced.plan.spec.model_dump(mode="json", exclude_none=True), group_figures(priced)
     spec["fit"] = {"estimator": summary["estimator"], **spec["fit"]}
     figures = {
-        "fits": [part.model for part in priced.rating.parts],
+        "fits": priced.fits,
+        "completes": priced.plan.completes,
         "summary": summary,
         "factors": factors,
-        "moves": segments.moves(priced, factors),
-        "proxy_effect": _proxy_effect(priced),
-        "groups": group_figures(priced, result) if result else None,
+        "moves": segments.moves(priced, factors, "unaware", priced.as_fitted.unaware),
+        "switch": _switch(priced, factors, others["current"]) if others else None,
+        "proxy_effect": proxy_effect(priced),
+        "effect_is_clear": effect_is_clear(priced, groups),
+        "groups": groups,
         "proxies": _proxies(priced.evidence[0]),
         "calibration": segments.calibration(priced),
         "cross_check": result.cross_check.model_dump() if result and result.cross_check else None,
@@ -57,7 +59,7 @@ def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
         "spec": spec,
         "attribute_set": priced.plan.attribute_set,
     }
-    return {"findings": findings(figures), "effect_is_clear": claims_effect(figures), **figures}
+    return {"answers": answers(figures), "findings": findings(figures), **figures}
 
 
 def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:

@@ -1,49 +1,22 @@
 """The report's opening sentences: how much proxy discrimination, for whom, and how sure."""
 
-from statistics import NormalDist
 from typing import Any
 
 from insurer_service.models.summary import disagreement, no_better_than_flat
-from insurer_service.pricing.intervals import Z
-from shared.errors import listing
+from insurer_service.pricing.effect import changes, clear_changes
+from shared.errors import listing, percent
 
 # Noise above this share of the effect's size is worth a remedy, unless it is this small a share of the price.
 _COMPARABLE = 0.5
 _NEGLIGIBLE = 0.0005
 
 
-def percent(share: float, signed: bool = False) -> str:
-    """One decimal, or two where one would show nothing."""
-    return format(share, ("+" if signed else "") + (".2%" if 0 < abs(share) < 0.00995 else ".1%")).replace("-", "−")
-
-
-def _changes(groups: dict[str, Any] | None) -> list[tuple[str, dict[str, float]]]:
-    pairs = zip(groups["levels"], groups["change"], strict=True) if groups else ()
-    return sorted(((level, change) for level, change in pairs if change), key=lambda item: -abs(item[1]["estimate"]))
-
-
-def _clear_changes(groups: dict[str, Any] | None) -> list[tuple[str, dict[str, float]]]:
-    changes = _changes(groups)
-    # Two groups' changes are one comparison. With more, one could stand out by luck, so the bar rises.
-    bar = NormalDist().inv_cdf(1 - 0.025 / (len(changes) if len(changes) > 2 else 1)) / Z
-    return [(level, c) for level, c in changes if abs(c["estimate"]) > bar * (c["high"] - c["estimate"])]
-
-
-def claims_effect(figures: dict[str, Any]) -> bool | None:
-    """Whether the data show a proxy effect. None for an older fit that holds no test of it."""
-    effect, groups = figures["proxy_effect"], figures["groups"]
-    own = bool(_clear_changes(groups)) if groups and groups["change_includes_fit_error"] else None
-    if effect is None:
-        return own
-    return bool(effect["is_clear"] and (own is not False or figures["summary"]["estimator"] == "residual"))
-
-
 def _size(figures: dict[str, Any], is_clear: bool | None) -> list[str]:
     moved, effect = percent(figures["moves"]["proxy_discrimination"]), figures["proxy_effect"]
     if is_clear is not False:
         return [
-            f"Removing the attribute's indirect effect moves a policy's price by {moved} of the mean price on average, "
-            "at the same total premium."
+            f"Removing the attribute's indirect effect from the unaware price moves a policy's price by {moved} of the "
+            "mean price on average, at the same total premium."
         ]
     is_own = effect and "noise" in effect and figures["summary"]["estimator"] == "residual"
     return [
@@ -66,15 +39,17 @@ def _interval(change: dict[str, float]) -> str:
 
 def _for_whom(figures: dict[str, Any], is_clear: bool | None) -> list[str]:
     groups = figures["groups"]
-    if len(figures["fits"]) > 1:
+    if figures["completes"]:
+        return [f"This is the frequency of a whole premium, model {figures['completes']}, whose report has the groups."]
+    if len(figures["fits"]) > 1 and not groups:
         return ["This is a whole premium. The reports of its fits say which groups gain, and how sure that is."]
     if not groups:
         return ["At this noise the groups are too small to tell which of them gains."]
-    clear = _clear_changes(groups)
+    clear = clear_changes(groups)
     if clear and is_clear is False:
         return []
     if not clear:
-        ranges = listing(f"{_interval(change)} for “{level}”" for level, change in _changes(groups))
+        ranges = listing(f"{_interval(change)} for “{level}”" for level, change in changes(groups))
         return [f"No group clearly gains or loses on average: the 95% intervals of the change are {ranges}."]
     sentences = [
         f"Policyholders in the group “{level}” pay {percent(abs(change['estimate']))} "
@@ -106,9 +81,11 @@ def _remedy(figures: dict[str, Any], is_clear: bool | None) -> list[str]:
 
 
 def findings(figures: dict[str, Any]) -> list[str]:
-    is_clear = claims_effect(figures)
+    is_clear = figures["effect_is_clear"]
     size, doubt = _size(figures, is_clear), _disagreement(figures)
     sentences = [*size, *doubt] if is_clear is False else [*doubt, *size]
+    if audit := figures["summary"].get("audit"):
+        sentences.insert(0, audit["finding"])
     sentences += no_better_than_flat(figures["summary"])
     sentences += [*_for_whom(figures, is_clear), *_remedy(figures, is_clear)]
     if figures["proxies"] and (strongest := figures["proxies"][0])["strength"] >= 0.005:

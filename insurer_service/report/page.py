@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from insurer_service.report import charts
-from insurer_service.report.findings import percent
+from shared.errors import percent
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 

@@ -5,20 +5,13 @@ from typing import Any
 import numpy as np
 
 from insurer_service.pricing.priced import PricedBook
-from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.pricing.segments import SMALLEST_SEGMENT, segments_of
+from insurer_service.transforms.factors import Factor, LevelFactor
+from shared.modelling.design import spread_evenly
 from shared.records import Floats, Indices
 
-_NUMBER_BANDS = 16
-_SMALLEST_SEGMENT = 0.005
 _HISTOGRAM_BARS = 24
-
-
-def _for_display(factor: NumberFactor, values: Floats) -> BandFactor:
-    known = values[np.isfinite(values)]
-    cuts = np.quantile(known, np.arange(1, _NUMBER_BANDS) / _NUMBER_BANDS, method="higher")
-    edges = sorted({edge for cut in cuts if (edge := float(f"{cut:.4g}")) > known.min()})
-    empty_code = len(edges) + 1 if factor.accepts_empty else 0
-    return BandFactor(**factor.model_dump(exclude={"kind"}), edges=edges, empty_code=empty_code)
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def _means(codes: Indices, v: Floats, amounts: dict[str, Floats]) -> dict[int, dict[str, float]]:
@@ -33,60 +26,83 @@ def _means(codes: Indices, v: Floats, amounts: dict[str, Floats]) -> dict[int, d
     }
 
 
-def along_factor(priced: PricedBook, factor: Factor) -> dict[str, Any]:
-    """Exposure-weighted means over the policies in each level."""
-    values: np.ndarray = factor.from_table(priced.book.table)
-    v, rows = priced.book.v, priced.rows
-    shown = _for_display(factor, values) if isinstance(factor, NumberFactor) else factor
-    codes, labels = values if isinstance(shown, LevelFactor) else shown.bands(values), shown.labels
-    means = _means(codes, v, {"claims": priced.claims, "unaware": rows.unaware * v, "fair": rows.fair * v})
+def along_factor(priced: PricedBook, factor: Factor, others: dict[str, Floats]) -> dict[str, Any]:
+    """Exposure-weighted means over the policies in each level, also of some `others` prices."""
+    (codes, labels), v, rows = segments_of(factor, priced.book.table), priced.book.v, priced.as_fitted
+    prices = {"unaware": rows.unaware, "fair": rows.fair, **others}
+    means = _means(codes, v, {"claims": priced.claims, **{name: price * v for name, price in prices.items()}})
     heads = _means(codes, v, {str(head): prices * v for head, prices in enumerate(rows.best_estimates)})
+    same_total = float(rows.unaware @ v / (rows.fair @ v))
     levels = [
         {
             "label": labels[code],
             **row,
             "best_estimates": [heads[code][str(head)] for head in range(len(priced.rating.levels))],
+            "fair_over_unaware": same_total * row["fair"] / row["unaware"] if row["unaware"] > 0 else None,
         }
         for code, row in means.items()
     ]
     return {"name": factor.name, "ordered": not isinstance(factor, LevelFactor), "levels": levels}
 
 
-def moves(priced: PricedBook, factors: list[dict[str, Any]]) -> dict[str, Any]:
-    """From the unaware to the fair price, as shares of the unaware price."""
-    fair, unaware, v = priced.rows.fair, priced.rows.unaware, priced.book.v / priced.book.v.sum()
-    change = (fair - unaware) / np.maximum(np.abs(unaware), 0.01 * np.abs(unaware) @ v)
-    reach = max(float(np.quantile(np.abs(change), 0.995)), 1e-4) * 1.05
+def _quantiles(values: Floats, weights: Floats) -> dict[str, float]:
+    ordered = np.sort(values[spread_evenly(weights, 20_000)])
+    return {f"{share:.0%}": float(ordered[int(share * len(ordered))]) for share in _QUANTILES}
+
+
+def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: Floats) -> dict[str, Any]:
+    """From the price `before` to the fair one at the same total, so that no balance or loading counts as a move."""
+    v = priced.book.v / priced.book.v.sum()
+    same_total = float(before @ v / (priced.as_fitted.fair @ v))
+    fair = same_total * priced.as_fitted.fair
+    change = (fair - before) / np.maximum(np.abs(before), 0.01 * np.abs(before) @ v)
+    reach = max(float(np.quantile(np.abs(change[v > 0]), 0.995)), 1e-4) * 1.05
     shares, edges = np.histogram(np.clip(change, -reach, reach), _HISTOGRAM_BARS, (-reach, reach), weights=v)
     segments = [
-        {"factor": factor["name"], **level, "share": share, "change": level["fair"] / level["unaware"] - 1}
+        {"factor": factor["name"], **level, "share": share, "change": same_total * level["fair"] / level[name] - 1}
         for factor in factors
         for level in factor["levels"]
-        if (share := level["exposure"] / priced.book.v.sum()) >= _SMALLEST_SEGMENT and level["unaware"] > 0
+        if (share := level["exposure"] / priced.book.v.sum()) >= SMALLEST_SEGMENT and level[name] > 0
     ]
     segments.sort(key=lambda segment: segment["change"])
     return {
-        # At equal totals, so that a balance or another distribution does not count as discrimination.
-        "proxy_discrimination": float(np.abs(fair / (fair @ v) - unaware / (unaware @ v)) @ v),
-        "share_paying_more": float(v[change > 0].sum()),
-        "share_paying_less": float(v[change < 0].sum()),
+        "proxy_discrimination" if name == "unaware" else "mean_move": float(np.abs(fair - before) @ v / (before @ v)),
+        "share_paying_more": float(v[change > 1e-12].sum()),
+        "share_paying_less": float(v[change < -1e-12].sum()),
+        "quantiles": _quantiles(change, v),
         "histogram": {"edges": edges.tolist(), "shares": shares.tolist()},
         "falling_most": [segment for segment in segments[:5] if segment["change"] < 0],
         "rising_most": [segment for segment in segments[::-1][:5] if segment["change"] > 0],
     }
 
 
+def _judged_exposure(priced: PricedBook) -> Floats:
+    return priced.book.v * priced.book.held_out if priced.is_validated else priced.book.v
+
+
+def _in_tenths(order: Floats, v: Floats, amounts: dict[str, Floats]) -> list[dict[str, float]]:
+    """Tenths of the exposure. Equal values stay together, so there may be fewer."""
+    ordered = np.sort(order[spread_evenly(v, 20_000)])
+    values, counts = np.unique(ordered, return_counts=True)
+    tenth = np.minimum(10 * (np.cumsum(counts) - counts / 2) / len(ordered), 9).astype(int)
+    starts = values[1:][np.diff(tenth) > 0]
+    return list(_means(starts.searchsorted(order, "right"), v, amounts).values())
+
+
 def calibration(priced: PricedBook) -> dict[str, Any]:
-    """Claims against price in tenths of the exposure. Equal prices stay together, so there may be fewer."""
-    book = priced.book
-    held_out = bool(priced.single and book.held_out.any())
-    v = book.v * book.held_out if held_out else book.v
-    figures: dict[str, Any] = {"held_out": held_out}
-    for name, prices in (("fair", priced.rows.fair), ("unaware", priced.rows.unaware)):
-        _, rank = np.unique(prices, return_inverse=True)
-        exposure = np.bincount(rank, v) / v.sum()
-        tenth = np.minimum(10 * (np.cumsum(exposure) - exposure / 2), 9).astype(int)[rank]
-        tenths = list(_means(tenth, v, {"claims": priced.claims, "price": prices * v}).values())
+    """Claims against price, cheapest first."""
+    v, figures = _judged_exposure(priced), dict[str, Any](held_out=priced.is_validated)
+    for name, prices in (("fair", priced.as_fitted.fair), ("unaware", priced.as_fitted.unaware)):
+        tenths = _in_tenths(prices, v, {"claims": priced.claims, "price": prices * v})
         lift = tenths[-1]["claims"] / tenths[0]["claims"] if tenths[0]["claims"] > 0 else None
         figures[name] = {"tenths": tenths, "lift": lift}
     return figures
+
+
+def double_lift(priced: PricedBook, current: Floats) -> dict[str, Any]:
+    """Claims and both prices, each over its own mean, by the ratio of the fair price to today's."""
+    v, fair = _judged_exposure(priced), priced.as_fitted.fair
+    totals = {"claims": priced.claims * (v > 0), "fair": fair * v, "current": current * v}
+    indices = {name: total * (v.sum() / max(float(total.sum()), 1e-300)) for name, total in totals.items()}
+    ratio = fair / np.maximum(current, 0.01 * np.average(current, weights=priced.book.v))
+    return {"held_out": priced.is_validated, "tenths": _in_tenths(ratio, v, indices)}
