@@ -129,8 +129,18 @@ class InsurerClient(Client):
     ) -> Portfolio:
         return _read(Portfolio, self._upload("POST", "portfolios", file=file, key=idempotency_key, input=input or {}))
 
-    def fit(self, portfolio: str, attribute_set: str, spec: Json, *, idempotency_key: str | None = None) -> Model:
+    def fit(
+        self,
+        portfolio: str,
+        attribute_set: str,
+        spec: Json,
+        *,
+        claims: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> Model:
+        """`claims` is the id of an uploaded file of claims, for the spec's `claims`."""
         body = {"portfolio": portfolio, "attribute_set": attribute_set, "spec": dict(spec)}
+        body |= {"claims": claims} if claims else {}
         return _read(Model, self._call("POST", "models", key=idempotency_key, json=body))
 
     def budget(self, attribute_set: str, release_epsilon: float | None = None) -> dict[str, Any]:

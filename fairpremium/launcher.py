@@ -1,9 +1,11 @@
 """Both services as separate processes on loopback, each with its own directory."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -32,6 +34,26 @@ class Services:
     processes: dict[str, subprocess.Popen[bytes]]
 
 
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """An interrupt between a fork and the record of its child, or amid the stopping, would leave a service behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda n, _: held.append(n)) for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        if held:
+            signal.raise_signal(held[0])
+
+
+@_interrupts_held()
 def _stop(processes: Mapping[str, subprocess.Popen[bytes]]) -> None:
     for process in processes.values():
         process.terminate()
@@ -103,9 +125,10 @@ def launch(
             party.database.engine.dispose()
         stack.callback(_stop, services.processes)
         for name, listener in listeners.items():
-            services.processes[name] = _spawn(
-                name, directory, listener, {**environment, "FAIRPREMIUM_INSURER_TTP_URL": urls["ttp"]}, study_seed
-            )
+            with _interrupts_held():
+                services.processes[name] = _spawn(
+                    name, directory, listener, {**environment, "FAIRPREMIUM_INSURER_TTP_URL": urls["ttp"]}, study_seed
+                )
             # While this copy is open, a dead service's port would still take connections.
             listener.close()
         _await_ready(services, directory)

@@ -16,14 +16,15 @@ from shared.tables.text import fold
 from ttp_service.custody.spec import AttributeSpec, Sensitive
 
 Section = TypeVar("Section", bound=BaseModel)
-_FILE_SECTIONS = ("sensitive", "input", "attributes_input")
+_FILE_SECTIONS = ("sensitive", "input", "attributes_input", "claims_input")
 
 
 @dataclass(frozen=True)
 class SpecFile:
     """Each party needs only its own sections, so each is checked when asked for."""
 
-    path: Path
+    # Where it came from, for errors.
+    path: Path | str
     values: dict[str, Any]
 
     @classmethod
@@ -36,11 +37,13 @@ class SpecFile:
             raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path} is not valid TOML: {error}") from None
-        known = [*ModelSpec.model_fields, *_FILE_SECTIONS]
-        for key in values:
-            if key not in known:
-                raise InputError(f"In {path}: unknown key {quoted(key)}; {suggestion(key, known)}")
         return cls(path, values)
+
+    def __post_init__(self) -> None:
+        known = [*ModelSpec.model_fields, *_FILE_SECTIONS]
+        for key in self.values:
+            if key not in known:
+                raise InputError(f"In {self.path}: unknown key {quoted(key)}; {suggestion(str(key), known)}")
 
     def _section(self, kind: type[Section], values: object, name: str = "") -> Section:
         try:
@@ -52,11 +55,19 @@ class SpecFile:
     def input(self) -> InputOptions:
         return self._section(InputOptions, self.values.get("input", {}), "input")
 
+    def _input_of(self, section: str) -> InputOptions:
+        own = self.values.get(section)
+        return self.input if own is None else self._section(InputOptions, own, section)
+
+    @property
+    def claims_input(self) -> InputOptions:
+        return self._input_of("claims_input")
+
     @property
     def model(self) -> ModelSpec:
         spec = self._section(ModelSpec, {key: value for key, value in self.values.items() if key not in _FILE_SECTIONS})
         for sensitive in self.attributes.columns if "sensitive" in self.values else []:
-            if fold(sensitive.column) in map(fold, spec.columns):
+            if fold(sensitive.column) in map(fold, [*spec.columns, *(spec.claims.columns if spec.claims else ())]):
                 use = "be a feature" if fold(sensitive.column) in map(fold, spec.features) else "have another use"
                 raise InputError(
                     f"The sensitive column {quoted(sensitive.column)} cannot also {use}: the insurer must not see it."
@@ -71,6 +82,9 @@ class SpecFile:
             self._section(Sensitive, each, "sensitive")
             for each in (sections if isinstance(sections, list) else [sections])
         ]
-        own_input = self.values.get("attributes_input")
-        options = self.input if own_input is None else self._section(InputOptions, own_input, "attributes_input")
+        options = self._input_of("attributes_input")
         return self._section(AttributeSpec, {"id": self.values.get("id"), "input": options, "columns": columns})
+
+    @property
+    def attribute_columns(self) -> list[str]:
+        return [*filter(None, [self.attributes.id]), *(each.column for each in self.attributes.columns)]

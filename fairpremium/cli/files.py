@@ -27,7 +27,7 @@ def inspect(
     """Show a file's columns as they are understood, and write a starter spec."""
     from fairpremium.inspection import describe_columns
     from fairpremium.starter_spec import starter_spec
-    from fairpremium.study import read_file
+    from fairpremium.uploads import read_file
     from shared.tables.table import InputOptions
 
     given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet, "header_row": header_row}
@@ -63,7 +63,7 @@ def privatize(
     """Randomize an attribute on this machine, once per person, and print the [sensitive] section for the result."""
     from fairpremium.privatizing import privatize_table
     from fairpremium.specfile import SpecFile
-    from fairpremium.study import read_file
+    from fairpremium.uploads import read_file
     from shared.security.files import write_private
     from shared.tables.writer import to_csv
 

@@ -79,6 +79,7 @@ def run(
     policies: Annotated[Path, typer.Option(help="CSV, TSV, gzip, Parquet or xlsx.")],
     out: Annotated[Path, typer.Option(help="Where to write prices.csv, summary.json and the report.")],
     attributes: Annotated[Path | None, typer.Option(help="Ids and the attribute, if not in the policies file.")] = None,
+    claims: Annotated[Path | None, typer.Option(help="A file of claims, joined as the spec's [claims] says.")] = None,
     seed: Annotated[
         int | None, typer.Option(min=0, max=2**32 - 1, help="Makes the study, and its noise, repeatable.")
     ] = None,
@@ -91,10 +92,14 @@ def run(
     from fairpremium.specfile import SpecFile
     from fairpremium.study import Study
 
-    study = Study(SpecFile.read(spec), policies, attributes, seed, intervals, [kind.value for kind in export or []])
+    study = Study(
+        SpecFile.read(spec), policies, attributes, claims, seed, intervals, [kind.value for kind in export or []]
+    )
     with console.progress() as progress:
         summary = study.run(out, progress)
     console.warn(summary["warnings"])
+    if "audit" in summary:
+        print(summary["audit"]["finding"])
     print(f"Priced {summary['rows']:,} policies: {out / 'prices.csv'}, {out / 'report.html'}")
 
 

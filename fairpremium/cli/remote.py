@@ -52,7 +52,7 @@ def _await(client: InsurerClient, started: Model) -> None:
 def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()], connection: Connection) -> None:
     """Create a set, or add people to it. Only the id and the sensitive columns are sent."""
     from fairpremium.specfile import SpecFile
-    from fairpremium.study import attributes_upload
+    from fairpremium.uploads import attributes_upload
 
     sections = SpecFile.read(spec)
     with CustodianClient.from_connection(connection) as client:
@@ -104,19 +104,22 @@ def fit(
     connection: Connection,
     policies: Annotated[Path | None, typer.Option(help="A file to upload, without its sensitive column.")] = None,
     portfolio: Annotated[str | None, typer.Option(help="The id of a portfolio already uploaded.")] = None,
+    claims: Annotated[Path | None, typer.Option(help="A file of claims, joined as the spec's [claims] says.")] = None,
 ) -> None:
     """Fit a model, wait for it, and print its id."""
     from fairpremium.specfile import SpecFile
-    from fairpremium.study import policies_upload
+    from fairpremium.uploads import claims_upload, policies_upload
 
     sections = SpecFile.read(spec)
     wanted = sections.model.model_dump(mode="json")
+    packed_claims = claims_upload(sections, claims)
     with InsurerClient.from_connection(connection) as client:
         if policies and not portfolio:
             portfolio = client.upload(policies_upload(sections, policies)).id
         elif policies or not portfolio:
             raise InputError("Give either --policies or --portfolio.")
-        _await(client, client.fit(portfolio, attribute_set, wanted))
+        uploaded_claims = client.upload(packed_claims).id if packed_claims else None
+        _await(client, client.fit(portfolio, attribute_set, wanted, claims=uploaded_claims))
 
 
 @model.command()
@@ -138,7 +141,7 @@ def upload(
 ) -> None:
     """Store a portfolio for several models to use, and print its id."""
     from fairpremium.specfile import SpecFile
-    from fairpremium.study import read_file
+    from fairpremium.uploads import read_file
     from shared.tables.text import fold
 
     sections = SpecFile.read(spec) if spec else SpecFile(file, {})

@@ -1,0 +1,75 @@
+"""Between a caller's data frames and tables. pandas is never imported here, and pyarrow is not needed."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from shared.errors import InputError
+from shared.tables.text import fold
+
+
+def is_pandas(frame: object) -> bool:
+    return isinstance(frame, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def _series(name: str, column: Any) -> pl.Series:
+    values = column.to_numpy()
+    # A nullable integer would come as a float, which rounds a long id.
+    if values.dtype.kind in "biufM" and values.dtype == column.dtype:
+        return pl.Series(name, values, nan_to_null=True)
+    if column.dtype.kind == "f":
+        return pl.Series(name, column.to_numpy(float, na_value=float("nan")), nan_to_null=True)
+    cells = zip(column.astype(object).tolist(), column.isna().tolist(), strict=True)
+    return pl.Series(name, [None if is_empty else str(cell) for cell, is_empty in cells], pl.String)
+
+
+def with_index_columns(frame: Any) -> Any:
+    """A named index counts as a column, since ids are often kept there."""
+    names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(names) if names else frame
+
+
+def _from_pandas(frame: Any, wanted: Sequence[str]) -> pl.DataFrame:
+    columns = [(str(name), column) for name, column in with_index_columns(frame).items()]
+    used = [(name, column) for name, column in columns if fold(name) in map(fold, wanted)]
+    names = [name for name, _ in used]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"There are several columns named {repeated[0]!r}. Rename all but one.")
+    # Where a column is lacking, the others are there for the error to suggest one.
+    is_complete = set(map(fold, wanted)) <= set(map(fold, names))
+    return pl.DataFrame([_series(name, column) for name, column in dict(used if is_complete else columns).items()])
+
+
+def as_parquet(frame: object, wanted: Sequence[str]) -> bytes:
+    if is_pandas(frame):
+        frame = _from_pandas(frame, wanted)
+    if isinstance(frame, pl.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, pl.DataFrame):
+        raise TypeError(f"a table is a path, or a pandas or polars frame, not {type(frame).__name__}")
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer, compression="uncompressed", statistics=False)
+    return buffer.getvalue()
+
+
+def _own_ids(names: Sequence[object], id_column: str | None) -> Any:
+    return next((name for name in names if id_column and fold(str(name)) == fold(id_column)), None)
+
+
+def prices_like(policies: Any, content: bytes, id_column: str | None) -> Any:
+    """prices.csv as a frame of the policies' kind, with their own ids and index, so that it joins back."""
+    prices = pl.read_csv(content, infer_schema=False).with_columns(pl.exclude("id").cast(pl.Float64))
+    numbers = prices["id"].cast(pl.Int64, strict=False)
+    if numbers.cast(pl.String).equals(prices["id"]):
+        prices = prices.with_columns(numbers)
+    if is_pandas(policies):
+        whole, columns = with_index_columns(policies), {column.name: column.to_numpy() for column in prices}
+        if (name := _own_ids(list(whole.columns), id_column)) is not None:
+            columns["id"] = whole[name].array
+        return sys.modules["pandas"].DataFrame(columns, index=policies.index)
+    if isinstance(policies, pl.DataFrame) and (name := _own_ids(policies.columns, id_column)):
+        return prices.with_columns(id=policies[name])
+    return prices

@@ -1,0 +1,65 @@
+"""`fairpremium.run`: a whole study from Python."""
+
+import html
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fairpremium.connection import FilePath, ServiceError
+from shared.errors import InputError
+
+
+class Result:
+    """A finished study. As the last line of a notebook's cell, it shows its report."""
+
+    def __init__(self, prices: Any, outputs: Mapping[str, bytes]) -> None:
+        self.prices = prices
+        self.summary: dict[str, Any] = json.loads(outputs["summary.json"])
+        self._outputs = dict(outputs)
+
+    def save(self, directory: FilePath) -> None:
+        """Writes the files that `fairpremium run` writes."""
+        from fairpremium.study import save
+
+        save(self._outputs, Path(directory))
+
+    def __repr__(self) -> str:
+        findings = json.loads(self._outputs["report.json"])["findings"]
+        return "\n".join([f"Fair prices for {self.summary['rows']:,} policies.", *findings])
+
+    def _repr_html_(self) -> str:
+        # In a frame, so that the report's styles stay out of the notebook's.
+        page = html.escape(self._outputs["report.html"].decode())
+        style = "width: 100%; height: 720px; border: 0; background: white"
+        return f'<iframe title="Fair price report" sandbox style="{style}" srcdoc="{page}"></iframe>'
+
+
+def run(
+    spec: Mapping[str, Any] | FilePath,
+    policies: Any,
+    *,
+    attributes: Any = None,
+    claims: Any = None,
+    seed: int | None = None,
+) -> Result:
+    """Starts both services, does the whole job through them, and stops them.
+
+    `spec` is a dict or a TOML file. Each table is a path, or a pandas or polars frame. The prices are a pandas
+    frame if the policies are one, and a polars frame otherwise. Bad input raises ServiceError, with status 422.
+    """
+    from fairpremium.frames import prices_like
+    from fairpremium.specfile import SpecFile
+    from fairpremium.study import Study
+
+    try:
+        if seed is not None and not (isinstance(seed, int) and 0 <= seed < 1 << 32):
+            raise InputError("The seed must be a whole number from 0 to 4,294,967,295.")
+        sections = (
+            SpecFile.read(Path(spec)) if isinstance(spec, str | os.PathLike) else SpecFile("the spec", dict(spec))
+        )
+        outputs = Study(sections, policies, attributes, claims, seed).outputs(lambda _: None)
+    except InputError as error:
+        raise ServiceError(error.status, str(error)) from None
+    return Result(prices_like(policies, outputs["prices.csv"], sections.model.id), outputs)
