@@ -13,6 +13,7 @@ NAMES = [
     "reading",
     "fuzzing",
     "audit",
+    "verdicts",
     "noise",
     "coverage",
     "paper",

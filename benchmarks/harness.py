@@ -126,8 +126,10 @@ class Prepared:
         else:
             opened = PrivateSet.of(attributes, request, MemoryAccount(units_of(epsilon)), seed)
             result = fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, 100).result
-        evidence, book = self.draft.evidence("", result), self.book
-        rows = PricedRows(evidence.rating, book.table, self.inputs)
+        evidence, book = self.draft.evidence("", result, self.book), self.book
+        rows = PricedRows(
+            evidence.rating, book.table, evidence.rating.read(book.table) if evidence.unconstrained else self.inputs
+        )
         return PricedBook(Plan(portfolio="", attribute_set="", spec=book.spec), book, rows, [evidence], book.y, False)
 
     @cached_property

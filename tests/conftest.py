@@ -1,4 +1,5 @@
 import os
+import shutil
 import uuid
 
 import pytest
@@ -71,3 +72,15 @@ def new_database(request):
         return dict
     make = request.getfixturevalue("new_postgres")
     return lambda: {"database_url": make()}
+
+
+@pytest.fixture(scope="module")
+def run_pmml():
+    if not shutil.which("java"):
+        pytest.skip("pypmml needs Java")
+    from pypmml import Model
+
+    yield lambda content, policies, output="fair_price": [
+        dict(evaluator.predict(p))[output] for evaluator in [Model.fromString(content.decode())] for p in policies
+    ]
+    Model.close()

@@ -1,7 +1,9 @@
 """Runs the `sh` and `python` blocks of the docs, as written."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,7 @@ import pytest
 
 from fairpremium.books import health_book
 from tests.deployed import free_port
+from tests.public_data import data_file
 from tests.system import ROOT, csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,12 +48,13 @@ def after_demo(tmp_path):
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    run_page("tutorial.md", tmp_path)
-    claims = csv((tmp_path / "demo/health.csv").read_bytes())["claims"].sum()
-    totals = [
-        csv((tmp_path / name / "prices.csv").read_bytes())["fair_price"].sum() for name in ("study", "noisy-study")
-    ]
-    assert totals == [pytest.approx(claims, abs=1e-6), pytest.approx(claims, rel=0.02)]
+    for name in ("freMTPL2freq.csv.gz", "freMTPL2sev.csv.gz"):
+        shutil.copy(data_file(name), tmp_path)
+    assert "The proxy effect in 'premium' is beyond the tolerance of 2%" in run_page("tutorial.md", tmp_path)
+    summary = json.loads((tmp_path / "study/summary.json").read_text())
+    assert summary["audit"]["carriers"]["factors"][0]["factor"] == "VehPower"
+    assert summary["balance"]["premium_after"] == pytest.approx(59_909_216.50)
+    assert (tmp_path / "study/model.pmml").exists() and (tmp_path / "noisy.csv").exists()
 
 
 def test_the_integration_page(after_demo):

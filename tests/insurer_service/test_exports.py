@@ -1,6 +1,5 @@
 import io
 import json
-import shutil
 import zipfile
 from xml.etree import ElementTree
 
@@ -87,18 +86,6 @@ def test_onnx_equals_the_quotes(system, models, label):
     for name, prices in found.items():
         np.testing.assert_allclose(prices[:-1], quotes[name], rtol=1e-9)
         assert np.isnan(prices[-1])
-
-
-@pytest.fixture(scope="module")
-def run_pmml():
-    if not shutil.which("java"):
-        pytest.skip("pypmml needs Java")
-    from pypmml import Model
-
-    yield lambda content, policies, output="fair_price": [
-        dict(evaluator.predict(p))[output] for evaluator in [Model.fromString(content.decode())] for p in policies
-    ]
-    Model.close()
 
 
 def is_no_price(value):

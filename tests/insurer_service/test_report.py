@@ -42,6 +42,17 @@ def test_the_report_finds_the_health_books_proxy(system):
         assert words in page
 
 
+def test_who_pays_more_is_judged_at_the_same_total(system, book):
+    book = book.with_columns(own=pl.lit(0.9) + pl.col("age") / 100)
+    model = system.fit(book, base_price="own")
+    balanced = system.ready(system.actuary.reprice(model.id, {"balance": "proportional"}))
+    first, second = (system.actuary.figures(each.id) for each in (model, balanced))
+    assert 0.2 < second["moves"]["share_paying_more"] == first["moves"]["share_paying_more"]
+    assert second["moves"]["quantiles"] == pytest.approx(first["moves"]["quantiles"])
+    ratios = [[level["fair_over_unaware"] for level in each["factors"][1]["levels"]] for each in (first, second)]
+    assert ratios[0] == pytest.approx(ratios[1]) and min(ratios[0]) < 1 < max(ratios[0])
+
+
 def test_a_proxy_for_groups_with_equal_claims_is_no_finding(system):
     book = books.health(1).frame
     book = book.with_columns(claims=np.random.default_rng(0).poisson(0.4, len(book)))
