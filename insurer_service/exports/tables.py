@@ -14,7 +14,7 @@ from insurer_service.exports.linear import linear_coefficients, output_name
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.transforms.base_levels import PairEffects, against_base
-from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, LevelFactor, NumberFactor
+from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Term, Transform
 from shared.modelling.design import side_by_side
@@ -71,6 +71,38 @@ def _table(transform: Transform, coefficients: Floats, link: Link, offset: Multi
     return frame if link == "identity" else frame.with_columns(pl.col("value").exp())
 
 
+def _common_refinement(first: Factor, second: Factor) -> Factor | None:
+    """One factor with every distinction that either makes, if they are of a kind."""
+    if isinstance(first, BandFactor) and isinstance(second, BandFactor):
+        edges = sorted({*first.edges, *second.edges})
+        return first.model_validate(dict(first.model_dump(), edges=edges, empty_code=len(edges) + first.accepts_empty))
+    if isinstance(first, LevelFactor) and isinstance(second, LevelFactor) and first.codes.keys() == second.codes.keys():
+        pairs: dict[object, int] = {}
+        codes = {
+            level: pairs.setdefault((code, second.codes[level]), len(pairs)) for level, code in first.codes.items()
+        }
+        empty = (
+            None if first.empty_code is None else pairs.setdefault((first.empty_code, second.empty_code), len(pairs))
+        )
+        return first.model_validate(
+            dict(first.model_dump(), labels=list(map(str, pairs)), codes=codes, empty_code=empty)
+        )
+    are_numbers = isinstance(first, NumberFactor) and isinstance(second, NumberFactor)
+    return first if are_numbers else None
+
+
+def _merged(factors: list[Factor]) -> list[Factor]:
+    """Otherwise a whole premium's table would split each effect between two sets of rows."""
+    merged: list[Factor] = []
+    for factor in factors:
+        at = next((at for at, other in enumerate(merged) if other.name == factor.name), None)
+        if at is not None and (common := _common_refinement(merged[at], factor)):
+            merged[at] = common
+        else:
+            merged.append(factor)
+    return merged
+
+
 def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[str, float]] | None:
     """The Poisson projection of the fair price or the adjustment, which keeps the total of every level."""
     v, table, parts = priced.book.v, priced.book.table, priced.rating.parts
@@ -79,8 +111,9 @@ def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[
     offset = next((part.offset for part in parts if part.offset), None)
     if offset:
         fair, v = fair / offset.from_table(table), v * offset.from_table(table)
-    mains = [Transform(factors=part.transform.quoted) for part in parts]
-    design, exposed = side_by_side([each.design(each.read(table), table.rows) for each in mains]), v > 0
+    mains = [Transform(factors=[factor]) for factor in _merged([f for part in parts for f in part.transform.quoted])]
+    designs = [each.design(each.read(table), table.rows) for each in mains or [Transform(factors=[])]]
+    design, exposed = side_by_side(designs), v > 0
     coefficients = np.eye(1, design.width) * np.log(fair.mean())
     if np.ptp(fair[exposed]) > 1e-9 * fair.mean():
         coefficients = fit_single(

@@ -181,10 +181,15 @@ def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPric
 
 
 def prepare(
-    book: Book, linkage_key: bytes, *, for_residual: bool = True, severity: Severity | None = None
+    book: Book,
+    linkage_key: bytes,
+    *,
+    for_residual: bool = True,
+    severity: Severity | None = None,
+    is_part: bool = False,
 ) -> tuple[Draft, FitRequest]:
     """`for_residual` is whether the TTP has that estimator, which is the only use of m."""
-    spec, warnings, plain, sent = book.spec, book.warnings(), book.without_offset(), book.v > 0
+    spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.v > 0
     transform, values, design = _learn_transform(plain, warnings)
     own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
     if spec.offset:

@@ -56,7 +56,9 @@ class Steps:
         book = read_book(load_table(self.insurer, plan), agreed.spec)
         severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
         linkage_key = self.insurer.invitation().linkage_key
-        draft, request = prepare(book, linkage_key, for_residual=agreed.has_residual, severity=severity)
+        draft, request = prepare(
+            book, linkage_key, for_residual=agreed.has_residual, severity=severity, is_part=bool(plan.release_sharing)
+        )
         draft.warnings.extend(agreed.warnings)
         packed = request.model_copy(update={"release_sharing": plan.release_sharing or (1, 1)}).pack()
         size = self.ttp.part_size(plan.attribute_set, len(packed))

@@ -83,11 +83,11 @@ class Book:
         total = _required_where(self.table, self.spec.current_premium, self.v > 0)
         return np.asarray(np.divide(total, self.v, out=np.zeros_like(total), where=self.v > 0))
 
-    def warnings(self) -> list[str]:
+    def warnings(self, *, is_part: bool = False) -> list[str]:
         found = list(self.table.layout.warnings)
         if self.recoveries:
             found.append(f"{self.recoveries:,} negative responses were taken as nil.")
-        if self.claimless:
+        if self.claimless and not is_part:
             found.append(
                 f"{self.claimless:,} policies have no claim amount. They are priced, but left out of the severity fit."
             )

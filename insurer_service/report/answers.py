@@ -15,7 +15,7 @@ def _of_audit(audit: dict[str, Any], is_default: bool) -> list[Answer]:
         audit["verdict"]
     ]
     whose = "the default tolerance" if is_default else "your tolerance"
-    first = (verdict, f"in today's price, {audit['price']}, against {whose} of {tolerance}.")
+    first = (verdict, f"in today's price (“{audit['price']}”), against {whose} of {tolerance}.")
     if effect is None:
         return [first, ("Unknown", "The fit's errors are too large."), ("Not at all", "More policies are needed.")]
     size = "of the mean price is the typical part of a policy's price that comes from proxies."

@@ -156,8 +156,10 @@ def _add_ratios(chart: Chart, centres: list[float], width: float, ratios: list[f
 
 def moves_chart(histogram: dict[str, list[float]]) -> Chart:
     chart, edges = Chart("Share of exposure, by change in price", _NARROW), histogram["edges"]
-    across, up = chart.x_axis(edges, _whole_percent), chart.y_axis([0, *histogram["shares"]], _whole_percent)
-    for low, high, share in zip(edges, edges[1:], histogram["shares"], strict=False):
+    bars = [bar for bar in zip(edges, edges[1:], histogram["shares"], strict=False) if bar[2] > 0]
+    across = chart.x_axis([0, bars[0][0], bars[-1][1]], _whole_percent)
+    up = chart.y_axis([0, *histogram["shares"]], _whole_percent)
+    for low, high, share in bars:
         chart.bars.append(
             (
                 across(low),

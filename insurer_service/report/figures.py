@@ -67,5 +67,11 @@ def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:
     with insurer.database.read() as connection:
         summary = store.describe(connection, model).summary
         portfolio = portfolios.describe(connection, priced.plan.portfolio)
+        claims = portfolios.describe(connection, priced.plan.claims).sha256 if priced.plan.claims else None
     assert summary is not None
-    return {**figures_of(priced, summary), "model": model, "portfolio_sha256": portfolio.sha256}
+    return {
+        **figures_of(priced, summary),
+        "model": model,
+        "portfolio_sha256": portfolio.sha256,
+        "claims_sha256": claims,
+    }

@@ -53,8 +53,8 @@ def _for_whom(figures: dict[str, Any], is_clear: bool | None) -> list[str]:
         return [f"No group clearly gains or loses on average: the 95% intervals of the change are {ranges}."]
     sentences = [
         f"Policyholders in the group “{level}” pay {percent(abs(change['estimate']))} "
-        f"{'less' if change['estimate'] < 0 else 'more'} on average under the fair price "
-        f"(95% interval {_interval(change)})."
+        f"{'less' if change['estimate'] < 0 else 'more'} on average under the fair price than the "
+        f"unaware one (95% interval {_interval(change)})."
         for level, change in clear[:3]
     ]
     if groups["change_includes_fit_error"]:

@@ -255,6 +255,14 @@ def test_exports_equal_the_quotes(system, models, run_pmml, label):
         np.testing.assert_allclose(run_tables(tables, policies), quotes, rtol=1e-9)
 
 
+def test_a_whole_premiums_single_table_has_each_level_once(system, models):
+    archive = zipfile.ZipFile(io.BytesIO(system.actuary.export(models["whole"].id, "tables")))
+    table = pl.read_csv(archive.read("single_table.csv"))
+    assert table.filter(factor="fuel")["level"].to_list() == ["diesel", "petrol"]
+    assert table.filter(factor="age")["from"].drop_nulls().is_sorted() and "year" not in table["factor"]
+    assert json.loads(archive.read("about.json"))["single_table"]["mean_relative_error"] < 0.15
+
+
 def test_intervals_scale_with_the_offset(system, motor, models):
     found = motor.hstack(csv(system.actuary.intervals(models["bands"].id)).drop("id"))
     alike = found.filter(pl.col("age").is_between(30, 44), fuel="diesel", region="east")
