@@ -1,5 +1,6 @@
 """The audit on books with known truth: how often each verdict comes, and how often each interval holds."""
 
+import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -152,6 +153,8 @@ def on_health(tariff: str, seed: int) -> tuple[str, dict[str, bool]]:
 
 def main() -> None:
     books = {"Motor": on_motor, "Motor, private at ε = 1": partial(on_motor, epsilon=1.0), "Health": on_health}
+    # Each process has a core, and BLAS threads would only contend.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         found = {
             f"{book}, {tariff}": list(pool.map(partial(draw, tariff), range(DRAWS)))
