@@ -190,7 +190,7 @@ class InsurerClient(Client):
             waited = time.monotonic() - started
             if timeout is not None and waited > timeout:
                 raise TimeoutError(f"The model is still {found.status}. {found.progress or ''}".strip())
-            time.sleep(min(0.05 + waited / 50, 2))
+            time.sleep(min(0.03 + waited / 80, 2))
         return found
 
     def prices(self, model: str, file: FilePath | bytes | None = None, *, input: Json | None = None) -> bytes:

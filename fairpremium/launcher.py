@@ -5,9 +5,8 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +15,11 @@ import httpx
 
 from fairpremium.client import ServiceError
 from fairpremium.credentials import pair, write_connection
+from fairpremium.interrupts import interrupts_held
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from shared.security.certificates import client_context
+from shared.serving.forking import Forked
 from shared.serving.server import listen
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
@@ -26,45 +27,30 @@ from ttp_service.settings import TtpSettings
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
 
+Process = subprocess.Popen[bytes] | Forked
+# From the party, the directory, its listening socket, its environment and a study seed.
+Spawn = Callable[[str, Path, socket.socket, Mapping[str, str], int | None], Process]
+
 
 @dataclass(frozen=True)
 class Services:
     connection_file: Path
     urls: dict[str, str]
-    processes: dict[str, subprocess.Popen[bytes]]
+    processes: dict[str, Process]
 
 
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """An interrupt between a fork and the record of its child, or amid the stopping, would leave a service behind."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    held: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda n, _: held.append(n)) for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-        if held:
-            signal.raise_signal(held[0])
-
-
-@_interrupts_held()
-def _stop(processes: Mapping[str, subprocess.Popen[bytes]]) -> None:
+@interrupts_held()
+def _stop(processes: Mapping[str, Process]) -> None:
     for process in processes.values():
-        process.terminate()
+        process.send_signal(signal.SIGTERM)
     for process in processes.values():
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(15)
-        process.kill()
-        process.communicate()
+        with process:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(15)
+            process.kill()
 
 
-def _spawn(
+def spawn_anew(
     party: str, directory: Path, listener: socket.socket, environment: Mapping[str, str], study_seed: int | None
 ) -> subprocess.Popen[bytes]:
     own, inherited = str(directory / party), str(listener.fileno())
@@ -95,7 +81,7 @@ def _await_ready(services: Services, directory: Path) -> None:
                 if services.processes[party].poll() is not None or time.monotonic() > deadline:
                     last_words = (directory / f"{party}.log").read_text().strip()[-500:]
                     raise ServiceError(None, f"The {party} service did not start. Its log ends: {last_words}")
-                time.sleep(0.05)
+                time.sleep(0.02)
 
 
 @contextmanager
@@ -106,6 +92,7 @@ def launch(
     ttp_port: int = 0,
     environment: Mapping[str, str] | None = None,
     study_seed: int | None = None,
+    spawn: Spawn = spawn_anew,
 ) -> Iterator[Services]:
     """`environment` replaces this process's own for the services. Port 0 takes a free one."""
     directory = directory.resolve()
@@ -125,8 +112,8 @@ def launch(
             party.database.engine.dispose()
         stack.callback(_stop, services.processes)
         for name, listener in listeners.items():
-            with _interrupts_held():
-                services.processes[name] = _spawn(
+            with interrupts_held():
+                services.processes[name] = spawn(
                     name, directory, listener, {**environment, "FAIRPREMIUM_INSURER_TTP_URL": urls["ttp"]}, study_seed
                 )
             # While this copy is open, a dead service's port would still take connections.

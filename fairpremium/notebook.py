@@ -2,12 +2,13 @@
 
 import html
 import json
-import os
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from fairpremium.connection import FilePath, ServiceError
+from fairpremium.hosting import hosting
 from shared.errors import InputError
 
 
@@ -49,17 +50,18 @@ def run(
     `spec` is a dict or a TOML file. Each table is a path, or a pandas or polars frame. The prices are a pandas
     frame if the policies are one, and a polars frame otherwise. Bad input raises ServiceError, with status 422.
     """
-    from fairpremium.frames import prices_like
-    from fairpremium.specfile import SpecFile
-    from fairpremium.study import Study
+    if seed is not None and not (isinstance(seed, Integral) and 0 <= int(seed) < 1 << 32):
+        raise ServiceError(InputError.status, "The seed must be a whole number from 0 to 4,294,967,295.")
+    seed = None if seed is None else int(seed)
+    with hosting(seed) as host:
+        # Imported here, while the services start.
+        from fairpremium.frames import prices_like
+        from fairpremium.specfile import SpecFile
+        from fairpremium.study import Study
 
-    try:
-        if seed is not None and not (isinstance(seed, int) and 0 <= seed < 1 << 32):
-            raise InputError("The seed must be a whole number from 0 to 4,294,967,295.")
-        sections = (
-            SpecFile.read(Path(spec)) if isinstance(spec, str | os.PathLike) else SpecFile("the spec", dict(spec))
-        )
-        outputs = Study(sections, policies, attributes, claims, seed).outputs(lambda _: None)
-    except InputError as error:
-        raise ServiceError(error.status, str(error)) from None
+        try:
+            sections = SpecFile("the spec", dict(spec)) if isinstance(spec, Mapping) else SpecFile.read(Path(spec))
+            outputs = Study(sections, policies, attributes, claims, seed).outputs(host, lambda _: None)
+        except InputError as error:
+            raise ServiceError(error.status, str(error)) from None
     return Result(prices_like(policies, outputs["prices.csv"], sections.model.id), outputs)

@@ -14,6 +14,7 @@ from insurer_service.schema import models as model_table
 from shared import limits
 from shared.serving.access import RateLimit
 from shared.serving.app import build_app
+from shared.serving.forking import Forked
 from shared.serving.gate import Rule
 from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
@@ -45,7 +46,7 @@ _OTHERS = (
 )
 
 
-def create_app(insurer: Insurer) -> FastAPI:
+def create_app(insurer: Insurer, forked_worker: Forked | None = None) -> FastAPI:
     settings = insurer.settings
     quote_rate = RateLimit(settings.quotes_per_second)
     rules = [
@@ -54,13 +55,13 @@ def create_app(insurer: Insurer) -> FastAPI:
         *(Rule(route, _ACTUARY) for route in _OTHERS),
         Rule("GET /metrics", (*_ACTUARY, "metrics")),
     ]
-    worker = WorkerProcess("insurer_service.worker", settings)
+    worker = WorkerProcess("insurer_service.worker", settings, forked_worker)
     routers = [quotes.router, portfolios.router, models.router, budget_routes.router, report.router, exports.router]
     app = build_app("fairpremium insurer service", insurer, worker, routers, rules, model_table.c.status)
     app.state.desk = QuoteDesk(insurer)
     return app
 
 
-def run(insurer: Insurer, inherited_socket: int | None = None) -> None:
+def run(insurer: Insurer, inherited_socket: int | None = None, forked_worker: Forked | None = None) -> None:
     insurer.open()
-    serve(create_app(insurer), insurer.settings, None, inherited_socket)
+    serve(create_app(insurer, forked_worker), insurer.settings, None, inherited_socket)

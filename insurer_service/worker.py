@@ -1,12 +1,21 @@
 """The insurer's worker process."""
 
+import sys
+
 from insurer_service.models.steps import Steps
 from insurer_service.models.ttp_client import TtpClient
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from shared.serving.worker import settings_from_parent, work
 
-if __name__ == "__main__":
+
+def main() -> None:
+    # Where they are installed, XGBoost would spend a second importing these, for wrappers that are not used here.
+    sys.modules |= dict.fromkeys({"pandas", "sklearn"} - set(sys.modules))  # type: ignore[arg-type]
     insurer = Insurer(InsurerSettings.model_validate_json(settings_from_parent()))
     steps = Steps(insurer, TtpClient(insurer))
     work(insurer, steps.step, steps.give_up)
+
+
+if __name__ == "__main__":
+    main()

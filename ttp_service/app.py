@@ -4,6 +4,7 @@ from fastapi import FastAPI
 
 from shared import limits
 from shared.serving.app import build_app
+from shared.serving.forking import Forked
 from shared.serving.gate import Rule
 from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
@@ -26,7 +27,7 @@ _SEALED_ROUTES = (
 )
 
 
-def create_app(ttp: Ttp) -> FastAPI:
+def create_app(ttp: Ttp, forked_worker: Forked | None = None) -> FastAPI:
     rules = [
         Rule("PUT /v1/attribute-sets/{name}", _CUSTODIAN, ttp.settings.max_upload_bytes, is_json=False),
         Rule("GET /v1/attribute-sets/{name}", _CUSTODIAN),
@@ -40,7 +41,7 @@ def create_app(ttp: Ttp) -> FastAPI:
         Rule("GET /v1/audit", _OPERATOR),
         Rule("GET /metrics", (*_CUSTODIAN, *_OPERATOR, "metrics")),
     ]
-    worker = WorkerProcess("ttp_service.worker", ttp.settings)
+    worker = WorkerProcess("ttp_service.worker", ttp.settings, forked_worker)
     return build_app(
         "fairpremium TTP service",
         ttp,
@@ -51,9 +52,9 @@ def create_app(ttp: Ttp) -> FastAPI:
     )
 
 
-def run(ttp: Ttp, inherited_socket: int | None = None) -> None:
+def run(ttp: Ttp, inherited_socket: int | None = None, forked_worker: Forked | None = None) -> None:
     ttp.open()
     if ttp.settings.dask_scheduler:
         check_own_authority(ttp.settings)
     client_authority = ttp.settings.client_ca_file or ttp.authority.certificate_file
-    serve(create_app(ttp), ttp.settings, client_authority, inherited_socket)
+    serve(create_app(ttp, forked_worker), ttp.settings, client_authority, inherited_socket)

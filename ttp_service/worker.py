@@ -8,6 +8,11 @@ from ttp_service.fits.job import give_up, step
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
 
-if __name__ == "__main__":
+
+def main() -> None:
     party = Ttp(TtpSettings.model_validate_json(settings_from_parent()))
     work(party, partial(step, party), partial(give_up, party), tidy=partial(store.drop_abandoned, party))
+
+
+if __name__ == "__main__":
+    main()

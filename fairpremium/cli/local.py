@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from fairpremium.cli import console
+from fairpremium.hosting import hosting
 
 app = typer.Typer()
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
@@ -51,8 +52,8 @@ def demo(
     out.mkdir(parents=True, exist_ok=True)
     book.policies.write_csv(out / "health.csv")
     (out / "health.toml").write_text(_DEMO_SPEC.format(edges=HEALTH_EDGES))
-    with console.progress() as progress:
-        summary = Study(SpecFile.read(out / "health.toml"), out / "health.csv", seed=0).run(out, progress)
+    with hosting(0) as host, console.progress() as progress:
+        summary = Study(SpecFile.read(out / "health.toml"), out / "health.csv", seed=0).run(host, out, progress)
     prices = pl.read_csv(out / "prices.csv").with_columns(
         book.policies["smoker"], book.policies["age"], true_fair=book.fair, true_unaware=book.unaware
     )
@@ -89,14 +90,14 @@ def run(
     export: Annotated[list[Export] | None, typer.Option(help="Also export the model. May be repeated.")] = None,
 ) -> None:
     """Start both services, do the whole job through them, and stop them."""
-    from fairpremium.specfile import SpecFile
-    from fairpremium.study import Study
+    with hosting(seed) as host, console.progress() as progress:
+        from fairpremium.specfile import SpecFile
+        from fairpremium.study import Study
 
-    study = Study(
-        SpecFile.read(spec), policies, attributes, claims, seed, intervals, [kind.value for kind in export or []]
-    )
-    with console.progress() as progress:
-        summary = study.run(out, progress)
+        study = Study(
+            SpecFile.read(spec), policies, attributes, claims, seed, intervals, [e.value for e in export or []]
+        )
+        summary = study.run(host, out, progress)
     console.warn(summary["warnings"])
     if "audit" in summary:
         print(summary["audit"]["finding"])

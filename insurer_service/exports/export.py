@@ -1,7 +1,4 @@
-"""The export formats. Each writer is imported when first used."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""The writer of each export format, which is imported when first used."""
 
 from insurer_service.models.loading import price_book
 from insurer_service.models.store import load_rating
@@ -29,15 +26,4 @@ def _pmml(insurer: Insurer, model: str) -> bytes:
     return write_pmml(load_rating(insurer, model), model)
 
 
-@dataclass(frozen=True)
-class Format:
-    file_name: str
-    media_type: str
-    write: Callable[[Insurer, str], bytes]
-
-
-FORMATS = {
-    "tables": Format("tables.zip", "application/zip", _tables),
-    "onnx": Format("model.onnx", "application/octet-stream", _onnx),
-    "pmml": Format("model.pmml", "application/xml", _pmml),
-}
+WRITERS = {"tables": _tables, "onnx": _onnx, "pmml": _pmml}

@@ -5,12 +5,13 @@ from typing import Literal
 from fastapi import APIRouter, Response
 
 from insurer_service.dependencies import Service
-from insurer_service.exports import export
+from insurer_service.exports.export import WRITERS
+from insurer_service.exports.formats import FORMATS
 from shared.serving.app import PathName
 
 router = APIRouter(prefix="/v1", tags=["models"])
 # Client generators go by the first one, and all of them know application/octet-stream.
-_MEDIA_TYPES = sorted(kind.media_type for kind in export.FORMATS.values())
+_MEDIA_TYPES = sorted(kind.media_type for kind in FORMATS.values())
 
 
 @router.get(
@@ -20,6 +21,6 @@ _MEDIA_TYPES = sorted(kind.media_type for kind in export.FORMATS.values())
 )
 def get_export(id: PathName, format: Literal["tables", "onnx", "pmml"], insurer: Service) -> Response:
     """The model as a file that takes raw rating factors."""
-    kind = export.FORMATS[format]
+    kind = FORMATS[format]
     headers = {"Content-Disposition": f'attachment; filename="{kind.file_name}"'}
-    return Response(kind.write(insurer, id), media_type=kind.media_type, headers=headers)
+    return Response(WRITERS[format](insurer, id), media_type=kind.media_type, headers=headers)

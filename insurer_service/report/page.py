@@ -13,7 +13,7 @@ POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 @cache
-def _template() -> Template:
+def template() -> Template:
     environment = Environment(
         loader=PackageLoader("insurer_service.report", ""),
         autoescape=True,
@@ -29,4 +29,4 @@ def render_report(figures: dict[str, Any]) -> str:
     spec = ",\n".join(
         f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in figures["spec"].items()
     )
-    return _template().render(**figures, charts=charts, policy=POLICY, spec_json=f"{{\n{spec}\n}}")
+    return template().render(**figures, charts=charts, policy=POLICY, spec_json=f"{{\n{spec}\n}}")

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from functools import cache
 from typing import Annotated, Any
 
 import sqlalchemy as sa
@@ -131,5 +132,12 @@ def build_app(
         RateLimit(rate),
         app.state.metrics,
     )
-    _describe_access(app.openapi(), rules)
+    plain = app.openapi
+
+    @cache
+    def described() -> dict[str, Any]:
+        _describe_access(document := plain(), rules)
+        return document
+
+    app.openapi = described  # type: ignore[method-assign]
     return app

@@ -2,15 +2,18 @@
 
 import ctypes
 
-# By default each large temporary array goes back to the kernel, and its pages fault in again for the
-# next. So a worker keeps freed memory while it has jobs, and releases it once idle.
-KEEP_FREED_MEMORY = {
-    "MALLOC_MMAP_MAX_": "0",
-    "MALLOC_TRIM_THRESHOLD_": str(1 << 40),
-    "MALLOC_TOP_PAD_": str(64 << 20),
-    # With a heap for each thread, one could not reuse what another had freed.
-    "MALLOC_ARENA_MAX": "1",
-}
+# Blocks of rows already use every core; BLAS threads on top would only contend.
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
+
+# M_MMAP_MAX, M_TRIM_THRESHOLD and M_TOP_PAD; and M_ARENA_MAX, or one thread could not reuse what another had freed.
+_KEEPING = {-4: 0, -1: (1 << 31) - 1, -2: 16 << 20, -8: 1}
+
+
+def keep_freed_memory() -> None:
+    """By default each large temporary array goes back to the kernel, and its pages fault in again for the next."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in _KEEPING.items():
+            mallopt(option, value)
 
 
 def release_freed_memory() -> None:

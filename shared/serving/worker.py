@@ -17,8 +17,9 @@ from typing import NoReturn
 
 import sqlalchemy as sa
 
+from shared.serving.forking import Forked
 from shared.serving.logs import capture_library_logs, log, log_fault
-from shared.serving.memory import KEEP_FREED_MEMORY, release_freed_memory
+from shared.serving.memory import ONE_BLAS_THREAD, keep_freed_memory, release_freed_memory
 from shared.serving.party import Party
 from shared.serving.settings import ServiceSettings
 from shared.storage.jobs import Job, LeaseLostError, claim, next_due
@@ -31,9 +32,10 @@ _DATABASE_AWAY = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.Timeout
 class WorkerProcess:
     """The parent's side: keeps one child alive."""
 
-    def __init__(self, module: str, settings: ServiceSettings) -> None:
-        self._module, self._settings = module, settings
-        self._child: subprocess.Popen[bytes] | None = None
+    def __init__(self, module: str, settings: ServiceSettings, first: Forked | None = None) -> None:
+        """`first` is a child that already runs the module's `main`."""
+        self._module, self._settings, self._first = module, settings, first
+        self._child: subprocess.Popen[bytes] | Forked | None = None
         self._stopping = threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, daemon=True)
         self.is_ready = False
@@ -43,21 +45,20 @@ class WorkerProcess:
     def pid(self) -> str:
         return str(self._child.pid if self._child else "none")
 
+    def _start(self) -> subprocess.Popen[bytes] | Forked:
+        first, self._first = self._first, None
+        return first or subprocess.Popen(
+            [sys.executable, "-P", "-m", self._module],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**ONE_BLAS_THREAD, **os.environ},
+            start_new_session=True,
+        )
+
     def _supervise(self) -> None:
-        # Blocks of rows already use every core; BLAS threads on top would only contend.
-        environment = {"OPENBLAS_NUM_THREADS": "1", **KEEP_FREED_MEMORY, **os.environ}
         while not self._stopping.is_set():
-            with (
-                suppress(BrokenPipeError),
-                subprocess.Popen(
-                    [sys.executable, "-P", "-m", self._module],
-                    bufsize=0,
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env=environment,
-                    start_new_session=True,
-                ) as child,
-            ):
+            with suppress(BrokenPipeError), self._start() as child:
                 assert child.stdin and child.stdout
                 child.stdin.write(self._settings.model_dump_json().encode() + b"\n")
                 os.set_blocking(child.stdin.fileno(), False)
@@ -171,6 +172,7 @@ def work(
 ) -> NoReturn:
     """The child's side. `step` must end by postponing or finishing the job."""
     capture_library_logs()
+    keep_freed_memory()
     # Linux keeps a priority per thread, and some libraries start threads on import.
     for thread in [int(task.name) for task in Path("/proc/self/task").glob("*")] or [0]:
         with suppress(OSError):

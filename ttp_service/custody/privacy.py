@@ -7,10 +7,10 @@ from shared.errors import ConflictError, InputError, listing, quoted
 from shared.tables.text import level_key
 from ttp_service import audit
 from ttp_service.custody.attributes import RARE_PEOPLE, AttributeSet
+from ttp_service.custody.spec import EXACT_SET
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets
 
-EXACT_SET = "This set is exact:"
 _REMEDY = "To prevent that, give it a release_epsilon, which makes it private."
 
 

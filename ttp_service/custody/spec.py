@@ -7,6 +7,9 @@ from pydantic import Field, model_validator
 from shared.options import ColumnName, Options, ReleaseEpsilon, is_none
 from shared.tables.table import InputOptions
 
+# Opens the warning that a custodian gets about such a set.
+EXACT_SET = "This set is exact:"
+
 
 class Sensitive(Options):
     column: ColumnName
