@@ -13,8 +13,9 @@ SMALLEST_SEGMENT = 0.005
 
 def _for_display(factor: NumberFactor, values: Floats) -> BandFactor:
     known = values[np.isfinite(values)]
+    lowest, known = known.min(), known[:: max(len(known) // 100_000, 1)]
     cuts = np.quantile(known, np.arange(1, _NUMBER_BANDS) / _NUMBER_BANDS, method="higher")
-    edges = sorted({edge for cut in cuts if (edge := float(f"{cut:.4g}")) > known.min()})
+    edges = sorted({edge for cut in cuts if (edge := float(f"{cut:.4g}")) > lowest})
     empty_code = len(edges) + 1 if factor.accepts_empty else 0
     return BandFactor(**factor.model_dump(exclude={"kind"}), edges=edges, empty_code=empty_code)
 

@@ -37,7 +37,7 @@ def _switch(priced: PricedBook, factors: list[dict[str, Any]], current: Floats) 
 
 def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
     others = {"current": todays_price(priced, priced.as_fitted.fair)} if "audit" in summary else {}
-    factors = [segments.along_factor(priced, factor, others) for factor in priced.rating.factors.values()]
+    factors = segments.along_factors(priced, others)
     result = priced.single.result if priced.single else None
     spec, groups = priced.plan.spec.model_dump(mode="json", exclude_none=True), group_figures(priced)
     spec["fit"] = {"estimator": summary["estimator"], **spec["fit"]}

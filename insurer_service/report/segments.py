@@ -6,11 +6,14 @@ import numpy as np
 
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.segments import SMALLEST_SEGMENT, segments_of
-from insurer_service.transforms.factors import Factor, LevelFactor
-from shared.modelling.design import spread_evenly
+from insurer_service.transforms.factors import LevelFactor
+from shared.modelling.blocks import row_blocks
+from shared.modelling.design import Design, spread_evenly
+from shared.modelling.matrix import Matrix
 from shared.records import Floats, Indices
 
 _HISTOGRAM_BARS = 24
+_JUDGED_ROWS = 20_000
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -26,28 +29,45 @@ def _means(codes: Indices, v: Floats, amounts: dict[str, Floats]) -> dict[int, d
     }
 
 
-def along_factor(priced: PricedBook, factor: Factor, others: dict[str, Floats]) -> dict[str, Any]:
-    """Exposure-weighted means over the policies in each level, also of some `others` prices."""
-    (codes, labels), v, rows = segments_of(factor, priced.book.table), priced.book.v, priced.as_fitted
+def along_factors(priced: PricedBook, others: dict[str, Floats]) -> list[dict[str, Any]]:
+    """Exposure-weighted means over the policies in each level of each factor, also of some `others` prices."""
+    v, rows, factors = priced.book.v, priced.as_fitted, list(priced.rating.factors.values())
+    codes, labels = np.empty((len(factors), len(v)), np.int16), []
+    for at, factor in enumerate(factors):
+        codes[at], own = segments_of(factor, priced.book.table)
+        labels.append(own)
+    design = Design(numbers=np.empty((0, len(v))), codes=codes, sizes=list(map(len, labels)))
     prices = {"unaware": rows.unaware, "fair": rows.fair, **others}
-    means = _means(codes, v, {"claims": priced.claims, **{name: price * v for name, price in prices.items()}})
-    heads = _means(codes, v, {str(head): prices * v for head, prices in enumerate(rows.best_estimates)})
-    same_total = float(rows.unaware @ v / (rows.fair @ v))
-    levels = [
-        {
-            "label": labels[code],
-            **row,
-            "best_estimates": [heads[code][str(head)] for head in range(len(priced.rating.levels))],
-            "fair_over_unaware": same_total * row["fair"] / row["unaware"] if row["unaware"] > 0 else None,
+
+    def totals_of(some: slice) -> Floats:
+        premiums = (price[some] * v[some] for price in (*prices.values(), *rows.best_estimates))
+        return Matrix(design.take(some)).totals(np.array([v[some], priced.claims[some] * (v[some] > 0), *premiums]))
+
+    totals, same_total = sum(map(totals_of, row_blocks(len(v))), np.zeros(1)), float(rows.unaware @ v / (rows.fair @ v))
+
+    def level(label: str, exposure: float, amounts: Floats) -> dict[str, Any]:
+        named = dict(zip(("claims", *prices), means := (amounts / exposure).tolist(), strict=False))
+        ratio = same_total * named["fair"] / named["unaware"] if named["unaware"] > 0 else None
+        return {
+            "label": label,
+            "exposure": exposure,
+            **named,
+            "best_estimates": means[len(named) :],
+            "fair_over_unaware": ratio,
         }
-        for code, row in means.items()
+
+    return [
+        {
+            "name": factor.name,
+            "ordered": not isinstance(factor, LevelFactor),
+            "levels": [
+                level(label, float(totals[0, c]), totals[1:, c])
+                for label, c in zip(own, columns, strict=True)
+                if totals[0, c]
+            ],
+        }
+        for factor, own, columns in zip(factors, labels, design.level_columns, strict=True)
     ]
-    return {"name": factor.name, "ordered": not isinstance(factor, LevelFactor), "levels": levels}
-
-
-def _quantiles(values: Floats, weights: Floats) -> dict[str, float]:
-    ordered = np.sort(values[spread_evenly(weights, 20_000)])
-    return {f"{share:.0%}": float(ordered[int(share * len(ordered))]) for share in _QUANTILES}
 
 
 def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: Floats) -> dict[str, Any]:
@@ -56,7 +76,8 @@ def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: 
     same_total = float(before @ v / (priced.as_fitted.fair @ v))
     fair = same_total * priced.as_fitted.fair
     change = (fair - before) / np.maximum(np.abs(before), 0.01 * np.abs(before) @ v)
-    reach = max(float(np.quantile(np.abs(change[v > 0]), 0.995)), 1e-4) * 1.05
+    spread = np.sort(change[spread_evenly(v, _JUDGED_ROWS)])
+    reach = max(float(np.quantile(np.abs(spread), 0.995)), 1e-4) * 1.05
     shares, edges = np.histogram(np.clip(change, -reach, reach), _HISTOGRAM_BARS, (-reach, reach), weights=v)
     segments = [
         {"factor": factor["name"], **level, "share": share, "change": same_total * level["fair"] / level[name] - 1}
@@ -69,7 +90,7 @@ def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: 
         "proxy_discrimination" if name == "unaware" else "mean_move": float(np.abs(fair - before) @ v / (before @ v)),
         "share_paying_more": float(v[change > 1e-12].sum()),
         "share_paying_less": float(v[change < -1e-12].sum()),
-        "quantiles": _quantiles(change, v),
+        "quantiles": {f"{share:.0%}": float(spread[int(share * len(spread))]) for share in _QUANTILES},
         "histogram": {"edges": edges.tolist(), "shares": shares.tolist()},
         "falling_most": [segment for segment in segments[:5] if segment["change"] < 0],
         "rising_most": [segment for segment in segments[::-1][:5] if segment["change"] > 0],
@@ -82,7 +103,7 @@ def _judged_exposure(priced: PricedBook) -> Floats:
 
 def _in_tenths(order: Floats, v: Floats, amounts: dict[str, Floats]) -> list[dict[str, float]]:
     """Tenths of the exposure. Equal values stay together, so there may be fewer."""
-    ordered = np.sort(order[spread_evenly(v, 20_000)])
+    ordered = np.sort(order[spread_evenly(v, _JUDGED_ROWS)])
     values, counts = np.unique(ordered, return_counts=True)
     tenth = np.minimum(10 * (np.cumsum(counts) - counts / 2) / len(ordered), 9).astype(int)
     starts = values[1:][np.diff(tenth) > 0]

@@ -13,7 +13,7 @@ import polars as pl
 from shared import limits
 from shared.errors import InputError, TooLargeError
 from shared.tables.numbers import readings
-from shared.tables.table import LINE
+from shared.tables.table import LINE, repeats_itself
 from shared.tables.text import MISSING_MARKS, fold
 
 Row = tuple[int, list[str]]
@@ -42,6 +42,12 @@ class Source(Protocol):
     def opening(self) -> list[Row]: ...
 
     def rest(self, width: int) -> Iterator[Row | Stretch]: ...
+
+
+_LONG_FILE = 1_000_000
+_PAD = "[" + "".join(f"\\x{{{ord(each):x}}}" for each in PADDING) + "]"
+# Matches every cell that `trimmed` would change.
+UNTRIMMED = f'^$|^{_PAD}|^="|{_PAD}$'
 
 
 def check_size(rows: int, columns: int, max_rows: int) -> None:
@@ -196,6 +202,21 @@ def _header(opening: list[Row], start: int) -> list[str]:
     return names
 
 
+def _kept(frames: Iterator[pl.DataFrame]) -> list[pl.DataFrame]:
+    """Text takes 16 bytes a cell or more. So in a long file, a column that repeats itself is kept as codes."""
+    chunks: list[pl.DataFrame] = []
+    kinds: dict[str, pl.Categorical] | None = None
+    for frame in (frame for frame in frames if frame.height):
+        chunks.append(
+            frame if kinds is None else frame.with_columns(pl.col(name).cast(kind) for name, kind in kinds.items())
+        )
+        if kinds is None and sum(chunk.height for chunk in chunks) > _LONG_FILE:
+            repeating = filter(repeats_itself, pl.concat(chunks, rechunk=False).drop(LINE))
+            kinds = {column.name: pl.Categorical(pl.Categories.random()) for column in repeating}
+            chunks = [each.with_columns(pl.col(name).cast(kind) for name, kind in kinds.items()) for each in chunks]
+    return chunks
+
+
 def read_grid(
     source: Source, header_row: int | None, max_rows: int, warnings: list[str]
 ) -> tuple[list[str], pl.DataFrame]:
@@ -214,7 +235,7 @@ def read_grid(
     if source.may_exceed(max_rows):
         # Count first, so that a file with too many rows is refused before any of them is kept.
         deque(frames([]), 0)
-    if not (chunks := [frame for frame in frames(warnings) if frame.height]):
+    if not (chunks := _kept(frames(warnings))):
         raise InputError("The file has a header but no rows.")
     frame = pl.concat(chunks, rechunk=False)
     if _is_units_row(frame):

@@ -28,8 +28,8 @@ class Levels:
 
 def read_levels(table: Table, name: str, most: int, key: Callable[[str], str] | None = None) -> Levels:
     """`key` says which spellings are one level. Without it, the column itself decides."""
-    cells = table.cells(name).alias("text")
-    counts = cells.drop_nulls().value_counts().sort(["count", "text"], descending=[True, False])
+    column = table.spellings(name)
+    counts = column.counts().sort(["count", "text"], descending=[True, False])
     too_many = InputError(f"Column {quoted(name)} has {counts.height:,} levels; the limit is {most:,}.")
     if counts.height > 20 * most:
         raise too_many
@@ -40,17 +40,20 @@ def read_levels(table: Table, name: str, most: int, key: Callable[[str], str] | 
         raise too_many
     keys = sorted(labels)
     position = {own: index for index, own in enumerate(keys)}
-    spelling = cells.cast(pl.Enum(list(key_of))).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    spelling = (
+        column.texts.cast(pl.Enum(list(key_of)), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+    )
     codes = np.array([*(position[own] for own in key_of.values()), EMPTY], np.int16)[spelling]
-    return Levels(keys, [" ".join(labels[own].split()) for own in keys], codes, key)
+    return Levels(keys, [" ".join(labels[own].split()) for own in keys], column.by_row(codes), key)
 
 
 def twin_codes(table: Table, name: str, values: Floats, fewest_rows: int) -> tuple[str, str] | None:
     """Two spellings in common use that are one number but may be two codes, such as 1.1 and 1.10, or 01 and 1."""
-    cells = table.cells(name).alias("text")
-    suspects = cells.str.contains(r"^-?0\d|[.,]\d*[1-9]0+$").fill_null(False)
-    if not suspects.any():
+    spellings = table.spellings(name).texts.drop_nulls().unique()
+    if not (odd := spellings.filter(spellings.str.contains(r"^-?0\d|[.,]\d*[1-9]0+$"))).len():
         return None
+    cells = table.cells(name).alias("text")
+    suspects = cells.is_in(odd.implode()).fill_null(False)
     rows = pl.DataFrame([cells, pl.Series("value", values)]).filter(
         pl.Series(np.isin(values, values[suspects.to_numpy()]))
     )

@@ -107,16 +107,21 @@ def _decimal_mark(table: Table, name: str, cells: dict[str, Readings]) -> Decima
 def try_numbers(table: Table, name: str) -> Numbers:
     if fold(name) in table.computed:
         return Numbers(table.computed[fold(name)], np.zeros(table.rows, bool), ".")
-    cells = table.cells(name)
+    column = table.spellings(name)
+    found = _read_cells(table, name, column.texts)
+    return Numbers(column.by_row(found.values), column.by_row(found.unreadable), found.decimal)
+
+
+def _read_cells(table: Table, name: str, cells: pl.Series) -> Numbers:
     plain = cells.cast(pl.Float64, strict=False)
     if plain.is_finite().sum() == cells.count() and (
         table.layout.decimal == "." or not cells.str.contains(".", literal=True).any()
     ):
-        return Numbers(plain.to_numpy(), np.zeros(table.rows, bool), table.layout.decimal or ".")
+        return Numbers(plain.to_numpy(), np.zeros(len(cells), bool), table.layout.decimal or ".")
     if table.layout.decimal == "," and not cells.str.contains(".", literal=True).any():
         plain = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         if plain.is_finite().sum() == cells.count():
-            return Numbers(plain.to_numpy(), np.zeros(table.rows, bool), ",")
+            return Numbers(plain.to_numpy(), np.zeros(len(cells), bool), ",")
     texts = cells.drop_nulls().unique(maintain_order=True)
     read = {text: readings(text) for text in texts if text.lower() not in MISSING_MARKS}
     decimal = _decimal_mark(table, name, read)

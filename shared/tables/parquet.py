@@ -6,7 +6,7 @@ import polars as pl
 
 from shared.errors import InputError, quoted
 from shared.tables.decoding import check_inflation
-from shared.tables.grid import check_size, trimmed
+from shared.tables.grid import UNTRIMMED, check_size, trimmed
 from shared.tables.numbers import typed_number
 from shared.tables.table import LAYOUT_KEY, LINE, Cells, Layout, Table
 
@@ -27,7 +27,23 @@ def as_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr | None:
     return trimmed(column.cast(pl.String))
 
 
-def _packed_table(source: pl.LazyFrame, described: str) -> Table:
+def _is_tidy(table: Table) -> bool:
+    """Whether it is as `Table.pack` writes it. One column at a time is unpacked to see."""
+    assert table.packed is not None
+    names, schema = list(map(str, range(len(table.layout.names)))), pl.read_parquet_schema(table.packed)
+    if list(schema) != [*names, LINE] or schema[LINE] != pl.Int32 or table.frame[LINE].has_nulls():
+        return False
+    for name in names:
+        cells = pl.read_parquet(table.packed, columns=[name])[name]
+        texts = cells.dtype.categories if isinstance(cells.dtype, pl.Enum) else cells
+        if texts.dtype != pl.String or texts.str.contains(UNTRIMMED).any():
+            return False
+    return True
+
+
+def _packed_table(data: bytes, source: pl.LazyFrame, described: str) -> Table:
+    if _is_tidy(table := Table.unpack(data)):
+        return table
     layout = Layout.model_validate_json(described)
     cells = (trimmed(pl.col(name).cast(pl.String)).alias(name) for name in map(str, range(len(layout.names))))
     return Table(layout, source.select(*cells, pl.col(LINE).cast(pl.Int32).fill_null(0)).collect())
@@ -58,7 +74,7 @@ def read_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table | Cells:
         if not rows:
             raise InputError("The file has no rows.")
         if described := pl.read_parquet_metadata(io.BytesIO(data)).get(LAYOUT_KEY):
-            return _packed_table(source, described)
+            return _packed_table(data, source, described)
         return _cells(source, schema, rows)
     except _FAULTS:
         raise InputError("The Parquet file is damaged or cut short.") from None

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
 import polars as pl
 from pydantic import Field, field_validator
 
 from shared.errors import InputError, listing, quoted, suggestion
 from shared.options import ColumnName, Options
-from shared.records import Flags, Floats, Record
+from shared.records import Flags, Floats, Indices, Record
 from shared.tables.text import fold
 
 DecimalMark = Literal[".", ","]
@@ -20,6 +21,7 @@ Kind = Literal["text", "semicolons", "workbook", "parquet"]
 LINE = "line"
 MARKS_DISAGREE = "The columns disagree on the decimal mark:"
 LAYOUT_KEY = "fairpremium.layout.1"
+_PROBED_ROWS = 5000
 
 
 class InputOptions(Options):
@@ -64,6 +66,36 @@ class Cells:
 
 
 @dataclass(frozen=True)
+class Spellings:
+    """A column as its distinct cells and each row's position among them, so that each is read once."""
+
+    texts: pl.Series
+    # None where `texts` is simply the column.
+    positions: Indices | None
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return values if self.positions is None else values[self.positions]
+
+    def counts(self) -> pl.DataFrame:
+        """Each `text` that is not empty, and its `count`."""
+        if self.positions is None:
+            return self.texts.alias("text").drop_nulls().value_counts()
+        counts = np.bincount(self.positions, minlength=len(self.texts))
+        return pl.DataFrame({"text": self.texts, "count": counts}).drop_nulls().filter(pl.col("count") > 0)
+
+
+def repeats_itself(column: pl.Series) -> bool:
+    some = column.gather_every(max(len(column) // _PROBED_ROWS, 1))
+    return len(column) > _PROBED_ROWS and 2 * some.n_unique() < len(some)
+
+
+def _as_codes(column: pl.Series) -> pl.Series:
+    if column.name == LINE or not repeats_itself(column):
+        return column if column.name == LINE else column.cast(pl.String)
+    return column.cast(pl.Enum(column.drop_nulls().unique(maintain_order=True).cast(pl.String)))
+
+
+@dataclass(frozen=True)
 class Table:
     """`frame` names its columns by position, and has the file's own row numbers in LINE."""
 
@@ -98,14 +130,26 @@ class Table:
             raise InputError(f"The file has {len(found)} columns named {quoted(name)}. Rename all but one.")
         return found[0]
 
-    def cells(self, name: str) -> pl.Series:
-        """Trimmed text, null where empty."""
-        if fold(name) in self.computed:
-            return pl.Series(name, self.computed[fold(name)]).cast(pl.String)
+    def _stored(self, name: str) -> pl.Series:
         if fault := self.layout.unreadable.get(self.position(name)):
             raise InputError(fault)
         column = str(self.position(name))
         return (self.frame if self.packed is None else pl.read_parquet(self.packed, columns=[column]))[column]
+
+    def cells(self, name: str) -> pl.Series:
+        """Trimmed text, null where empty."""
+        if fold(name) in self.computed:
+            return pl.Series(name, self.computed[fold(name)]).cast(pl.String)
+        return self._stored(name).cast(pl.String)
+
+    def spellings(self, name: str) -> Spellings:
+        stored = self.cells(name) if fold(name) in self.computed else self._stored(name)
+        if not isinstance(stored.dtype, pl.Enum):
+            return Spellings(stored.cast(pl.String), None)
+        texts, codes = stored.dtype.categories, stored.to_physical()
+        if not stored.has_nulls():
+            return Spellings(texts, codes.to_numpy())
+        return Spellings(texts.extend_constant(None, 1), codes.cast(pl.UInt32).fill_null(len(texts)).to_numpy())
 
     def where(self, marked: Flags) -> str:
         lines = self.frame[LINE].to_numpy()[marked]
@@ -114,7 +158,7 @@ class Table:
     def only(self, names: list[str]) -> "Table":
         """These columns, and no trace of the others."""
         positions = list(dict.fromkeys(map(self.position, names)))
-        columns = (self.cells(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
+        columns = (self._stored(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
         layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions], "unreadable": {}})
         return Table(layout, self.frame.select(*columns, LINE))
 
@@ -131,7 +175,9 @@ class Table:
         if self.packed is not None:
             return self.packed
         buffer = io.BytesIO()
-        self.frame.write_parquet(buffer, metadata={LAYOUT_KEY: self.layout.model_dump_json()})
+        pl.DataFrame([_as_codes(column) for column in self.frame]).write_parquet(
+            buffer, compression_level=1, statistics=False, metadata={LAYOUT_KEY: self.layout.model_dump_json()}
+        )
         return buffer.getvalue()
 
     @classmethod

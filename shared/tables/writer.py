@@ -1,5 +1,6 @@
 """CSV output in which users' text stays text."""
 
+import io
 import re
 
 import polars as pl
@@ -13,9 +14,11 @@ def to_csv(frame: pl.DataFrame) -> bytes:
     """Numbers keep full precision. Text that would become a formula gets an apostrophe in front."""
 
     def inert(column: pl.Series) -> pl.Series:
-        if column.dtype == pl.String:
-            runs = column.str.contains(_FORMULA) & ~column.str.contains(_NUMBER)
+        if column.dtype == pl.String and (suspects := column.str.contains(_FORMULA)).any():
+            runs = suspects & ~column.str.contains(_NUMBER)
             column = ("'" + column).zip_with(runs.fill_null(False), column).alias(column.name)
         return column.alias("'" + column.name) if re.search(_FORMULA, column.name) else column
 
-    return pl.DataFrame([inert(column) for column in frame]).write_csv().encode()
+    buffer = io.BytesIO()
+    pl.DataFrame([inert(column) for column in frame]).write_csv(buffer)
+    return buffer.getvalue()
