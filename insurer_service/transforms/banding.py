@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import polars as pl
 
 from shared.modelling.families import Family
 from shared.records import Floats, Indices
@@ -23,9 +24,15 @@ def _round_edge(below: float, at: float) -> float:
     return at
 
 
+def value_counts(values: Floats) -> tuple[Floats, Indices]:
+    """As `np.unique` gives them, but by hashing, which is quicker on a rating factor's few values."""
+    counted = pl.Series("value", values).value_counts().sort("value")
+    return counted["value"].to_numpy(), counted["count"].to_numpy().astype(np.int64)
+
+
 def fine_edges(known: Floats, most: int) -> list[float]:
     """Edges that ignore the claims: at every value if there are few, and otherwise at quantiles."""
-    seen, counts = np.unique(known, return_counts=True)
+    seen, counts = value_counts(known)
     return [float(edge) for edge in seen[_starts(counts, most)[1:]]]
 
 
@@ -38,7 +45,7 @@ def _starts(counts: Indices, most: int) -> Indices:
 
 def learn_edges(values: Floats, y: Floats, v: Floats, family: Family, most: int, smallest: int) -> list[float]:
     """Splits where the deviance falls most while that is significant, then halves bands that are too wide."""
-    seen, counts = np.unique(values, return_counts=True)
+    seen, counts = value_counts(values)
     starts = _starts(counts, _CANDIDATES)
     candidate = np.searchsorted(seen[starts], values, side="right") - 1
     rows, claims, exposure = (np.append(0, np.cumsum(np.bincount(candidate, each))) for each in (None, y, v))

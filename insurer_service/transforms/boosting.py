@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _FOLDS = 5
 # In log-likelihood. Trees that gain less on the validation fold fit noise.
 _WORTHWHILE = 1.0
+_THINNED_FROM, _MOST_CLAIMANTS, _FEWEST_CLAIMLESS, _CLAIMLESS_EACH = 300_000, 300_000, 100_000, 4
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,13 @@ class Effort:
     patience: int
     # Whether the validation fold is fitted too, once it has chosen the number of trees.
     refit: bool
+    # Whether a large book is thinned first.
+    thins: bool
 
 
 # For a price that is only subtracted from the claims, and for one that is charged.
-QUICK = Effort(bands=48, rate=0.35, most_trees=80, patience=5, refit=False)
-THOROUGH = Effort(bands=128, rate=0.1, most_trees=1000, patience=25, refit=True)
+QUICK = Effort(bands=48, rate=0.35, most_trees=80, patience=5, refit=False, thins=True)
+THOROUGH = Effort(bands=128, rate=0.1, most_trees=1000, patience=25, refit=True, thins=False)
 # Gradients are scaled to a log-likelihood, so a weight counts claims and λ is 1 / a leaf's prior variance.
 _SETTINGS = {
     "tree_method": "hist",
@@ -116,6 +119,17 @@ def _as_tables(booster: "xgboost.Booster", grid: Grid, unit: float) -> Trees:
     return Trees(grid=grid, allowed=allowed, leaves=leaves)
 
 
+def _thinned(y: Floats, expected: Floats, generator: np.random.Generator) -> tuple[Indices, Floats]:
+    """Some rows, and their weights. Claimless rows tell little each, so they are drawn by their expected claims."""
+    claimed = y > 0
+    with_claims = min(int(claimed.sum()), _MOST_CLAIMANTS)
+    without = max(_CLAIMLESS_EACH * with_claims, _FEWEST_CLAIMLESS)
+    chances = np.abs(expected) * (without / max(float(np.abs(expected) @ ~claimed), 1e-300))
+    chances[claimed] = with_claims / max(int(claimed.sum()), 1)
+    rows = np.flatnonzero(generator.random(len(y)) < chances)
+    return rows, 1 / np.minimum(chances[rows], 1)
+
+
 def fit_trees(
     factors: list[Factor],
     columns: list[np.ndarray],
@@ -129,16 +143,24 @@ def fit_trees(
     monotone: list[int],
 ) -> Trees | None:
     """`start` is each row's score under the GLM. None if trees predict fresh people no better than that."""
-    fold = np.random.default_rng([seed, int.from_bytes(b"trees")]).permutation(len(y))[distinct(person)[1]] % _FOLDS
+    generator, mean = np.random.default_rng([seed, int.from_bytes(b"trees")]), family.mean(start)
+    dispersion = max(float(np.sum((y - v * mean) ** 2) / (v @ family.variance(mean))), 1e-200)
+    if effort.thins and len(y) > _THINNED_FROM:
+        rows, weights = _thinned(y, v * mean, generator)
+        columns, start, person = [column[rows] for column in columns], start[rows], person[rows]
+        # Weighting adds noise, so the sample tells less than the book.
+        noise = (y - v * mean)[rows] ** 2 * weights
+        dispersion *= float(noise @ weights / max(noise.sum(), 1e-300))
+        y, v = y[rows] * weights, v[rows] * weights
+    fold = generator.permutation(len(y))[distinct(person)[1]] % _FOLDS
     if not factors or fold.all() or not fold.any():
         return None
     try:
         import xgboost
     except (ImportError, OSError, ValueError):
         raise BoostingUnavailableError from None
-    grid, mean = _grid(factors, columns, effort.bands), family.mean(start)
+    grid = _grid(factors, columns, effort.bands)
     cells, cell = distinct_rows(grid.encode(columns))
-    dispersion = max(float(np.sum((y - v * mean) ** 2) / (v @ family.variance(mean))), 1e-200)
     unit = float(y.sum() / v.sum()) if family.link == "identity" else 1.0
     kinds = ["c" if edges is None else "q" for edges in grid.edges]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from insurer_service.portfolios.book import Book
-from insurer_service.transforms.banding import learn_edges
+from insurer_service.transforms.banding import learn_edges, value_counts
 from insurer_service.transforms.factors import EMPTY_LABEL, BadValueError, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.interactions import Interaction, side_codes, side_size
 from insurer_service.transforms.transform import Transform, Values
@@ -102,7 +102,7 @@ class _Learner:
         )
 
     def _learned_edges(self, name: str, values: Floats, known: Floats) -> list[float]:
-        if len(seen := np.unique(known)) <= (_FEW_PERIODS if name in self.book.spec.controls else _FEW_VALUES):
+        if len(seen := value_counts(known)[0]) <= (_FEW_PERIODS if name in self.book.spec.controls else _FEW_VALUES):
             return [float(value) for value in seen[1:]]
         book, rows = self.book, self.book.fitted & np.isfinite(values)
         smallest = max(2 * self._smallest, len(known) // 100)

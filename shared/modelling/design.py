@@ -10,6 +10,8 @@ from pydantic import model_validator
 from shared import limits
 from shared.records import Codes, Flags, Floats, Indices, Record
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
 
 class Design(Record):
     """One array row per factor. Coefficients run: intercept, numbers, then every level of each factor."""
@@ -90,36 +92,64 @@ def side_by_side(designs: list[Design]) -> Design:
     return Design(numbers=numbers, codes=codes, sizes=[size for design in designs for size in design.sizes])
 
 
+def _leaders(keys: Indices) -> Indices:
+    """Each row's first row with the same key. Rows claim slots of a hash table, and those that lose try another."""
+    waiting: Indices = np.arange(len(keys)).astype(np.int32 if len(keys) < 1 << 31 else np.int64)
+    leaders, hashed = waiting.copy(), keys.astype(np.uint64)
+    while len(waiting):
+        bits = len(waiting).bit_length() + 1
+        hashed *= _GOLDEN
+        slots = (hashed >> np.uint64(64 - bits)).view(np.int64)
+        table = np.full(1 << bits, len(keys), waiting.dtype)
+        np.minimum.at(table, slots, waiting)
+        leaders[waiting] = found = table.take(slots)
+        lost = np.flatnonzero(keys.take(found) != (keys if len(waiting) == len(keys) else keys.take(waiting)))
+        waiting, hashed = waiting.take(lost), hashed.take(lost)
+        hashed ^= hashed >> np.uint64(29)
+    return leaders
+
+
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
     """The first row of each distinct key, and each row's position among those, in order of appearance."""
-    ordered = np.sort(keys)
-    changes = ordered[1:] != ordered[:-1]
-    if changes.all():
-        return np.arange(len(keys)), np.arange(len(keys))
-    # Grouping in polars is about as fast, but takes up to twice the memory, from a heap of its own.
-    order, starts = np.argsort(keys), np.flatnonzero(np.append(True, changes))
-    leaders = np.empty(len(keys), np.intp)
-    leaders[order] = np.repeat(np.minimum.reduceat(order, starts), np.diff(starts, append=len(keys)))
-    opens = leaders == np.arange(len(keys))
-    return np.flatnonzero(opens), (np.cumsum(opens) - 1).take(leaders)
+    leaders = _leaders(keys)
+    first = np.flatnonzero(leaders == np.arange(len(keys), dtype=leaders.dtype))
+    if len(first) == len(keys):
+        return first, first
+    positions = np.empty(len(keys), np.intp)
+    positions[first] = np.arange(len(first))
+    return first, positions.take(leaders)
 
 
 def largest(values: Floats, count: int) -> Floats:
     return pl.Series(values).top_k(count).to_numpy()
 
 
+def _code_keys(design: Design) -> list[Indices]:
+    """The codes, as the digits of as few whole numbers as will hold them."""
+    keys: list[Indices] = []
+    room = 0
+    for codes, size in zip(design.codes, design.sizes, strict=True):
+        if room < size:
+            keys.append(np.zeros(design.rows, np.int64))
+            room = 1 << 62
+        keys[-1] *= size
+        keys[-1] += codes
+        room //= size
+    return keys
+
+
 def distinct_rows(design: Design) -> tuple[Design, Indices]:
     """The distinct rows, and each row's position among them."""
+    columns = [*_code_keys(design), *np.ascontiguousarray(design.numbers).view(np.int64)]
     key = np.zeros(design.rows, np.uint64)
-    for column in (*design.codes, *np.ascontiguousarray(design.numbers).view(np.uint64)):
-        key ^= column.astype(np.uint64)
-        key *= np.uint64(0x9E3779B97F4A7C15)
+    for column in columns:
+        key ^= column.view(np.uint64)
+        key *= _GOLDEN
         key ^= key >> np.uint64(29)
     first, position = distinct(key)
-    cells = design.take(first)
-    pairs = zip((*cells.codes, *cells.numbers), (*design.codes, *design.numbers), strict=True)
-    if all(np.array_equal(merged.take(position), original) for merged, original in pairs):
-        return cells, position
+    leaders = first.take(position) if len(columns) > 1 else position
+    if len(columns) < 2 or all(np.array_equal(column.take(leaders), column) for column in columns):
+        return design.take(first), position
     # Two different rows hashed alike. Merging is only a shortcut, so go without.
     return design, np.arange(design.rows)
 

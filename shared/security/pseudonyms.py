@@ -1,6 +1,8 @@
 """Keyed pseudonyms, which the insurer and the TTP both derive from a person's id."""
 
 import hashlib
+from collections import deque
+from itertools import repeat
 
 import numpy as np
 import polars as pl
@@ -9,20 +11,23 @@ from shared.modelling.design import distinct
 from shared.records import Indices, Octets
 
 SIZE = 16
+_CHUNK = 2000
 
 
 def pseudonymise(ids: pl.Series, linkage_key: bytes) -> Octets:
     """(rows, 16), by keyed BLAKE2s. Without the key, short ids cannot be found by trying them all."""
     keyed = hashlib.blake2s(key=linkage_key, digest_size=SIZE, person=b"fp id 1")
 
-    def digest(text: bytes) -> bytes:
-        state = keyed.copy()
-        state.update(text)
-        return state.digest()
-
-    texts = ids.cast(pl.Binary)
-    chunks = (b"".join(map(digest, texts.slice(start, 10_000).to_list())) for start in range(0, len(ids), 10_000))
-    return np.frombuffer(b"".join(chunks), np.uint8).reshape(-1, SIZE)
+    texts, found = ids.cast(pl.Binary), np.empty((len(ids), SIZE), np.uint8)
+    for start in range(0, len(ids), _CHUNK):
+        # Mapped step by step, so that no Python function is called for each id.
+        chunk = texts.slice(start, _CHUNK).to_list()
+        states = list(map(hashlib.blake2s.copy, repeat(keyed, len(chunk))))
+        deque(map(hashlib.blake2s.update, states, chunk), 0)
+        found[start : start + _CHUNK] = np.frombuffer(b"".join(map(hashlib.blake2s.digest, states)), np.uint8).reshape(
+            -1, SIZE
+        )
+    return found
 
 
 def _halves(pseudonyms: Octets) -> Indices:
@@ -34,7 +39,7 @@ def people(pseudonyms: Octets) -> tuple[Indices, Indices]:
     """Each person's first row, and each row's person. People are numbered as they first appear."""
     high, low = _halves(pseudonyms)
     first, person = distinct(high)
-    if np.array_equal(low[first][person], low):
+    if len(first) == len(person) or np.array_equal(low[first][person], low):
         return first, person
     return distinct(person * len(person) + distinct(low)[1])
 
