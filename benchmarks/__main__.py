@@ -20,6 +20,7 @@ NAMES = [
     "groups",
     "neural",
     "parity",
+    "whole_run",
     "speed",
     "quotes",
     "bad_tokens",

@@ -91,6 +91,8 @@ class FitRequest(Record):
     # How many fits share the release ε, as the parts of a whole premium do, and how many of them are still to go.
     release_sharing: tuple[int, int] = (1, 1)
     as_priced: AsPriced | None = None
+    # The delivery has the prices of every this many rows. The insurer needs them only to check its own.
+    price_step: int = Field(1, ge=1, le=1 << 40)
 
     @property
     def is_audited(self) -> bool:

@@ -26,12 +26,20 @@ from shared.serving.logs import log
 from shared.storage.jobs import Job
 
 _LONGEST_BACKOFF = 10.0
+_CHECKED_ROWS = 20_000
+
+
+def _price_step(rows: int) -> int:
+    return max(rows // _CHECKED_ROWS, 1)
 
 
 def _check_against_ttp(priced: PricedBook, prices: Prices) -> None:
     """Quotes come from the insurer's copy of the tariff, so it must give the TTP's own prices."""
-    evidence, inputs = priced.evidence[0], replace(priced.as_fitted.inputs[0], offset=None)
-    ours = evidence.rating.mixing.fair(evidence.fitted_part.prices(inputs))[priced.book.v > 0]
+    evidence, sent = priced.evidence[0], np.flatnonzero(priced.book.v > 0)
+    # The first release's TTP returns every row's.
+    checked = sent if len(prices.fair) == len(sent) else sent[:: _price_step(len(sent))]
+    inputs = replace(priced.as_fitted.inputs[0], offset=None).take(checked)
+    ours = evidence.rating.mixing.fair(evidence.fitted_part.prices(inputs))
     if ours.shape != prices.fair.shape or not np.allclose(ours, prices.fair, 1e-8, 1e-8 * np.abs(ours).mean()):
         raise RuntimeError("the tariff does not reproduce the TTP's prices")
 
@@ -60,7 +68,8 @@ class Steps:
             book, linkage_key, for_residual=agreed.has_residual, severity=severity, is_part=bool(plan.release_sharing)
         )
         draft.warnings.extend(agreed.warnings)
-        packed = request.model_copy(update={"release_sharing": plan.release_sharing or (1, 1)}).pack()
+        asked = {"release_sharing": plan.release_sharing or (1, 1), "price_step": _price_step(request.design.rows)}
+        packed = request.model_copy(update=asked).pack(compact=agreed.has_residual)
         size = self.ttp.part_size(plan.attribute_set, len(packed))
         parts = in_parts(packed, size)
         manifest = Manifest(
@@ -164,7 +173,7 @@ class Steps:
                             lambda n: self.ttp.send_part(job.id, n, self._draft(job, str(n))), range(manifest.parts)
                         )
                     )
-            with job.postponed(0.1 * manifest.parts**0.5) as connection:
+            with job.postponed(0.05 * manifest.parts**0.5) as connection:
                 store.update(connection, job.id, progress="The TTP is fitting the heads")
 
     def _withdraw(self, job: Job) -> None:

@@ -99,7 +99,7 @@ def put_part(key: FitKey, number: PartNumber, sealed: Sealed, ttp: Service, work
 
 @router.post("/fits/{id}/delivery/{number}", openapi_extra=_SEALED)
 def get_delivery(key: FitKey, number: PartNumber, sealed: Sealed, ttp: Service) -> Response:
-    """One piece of the Delivery: the heads, P*, and μ(X̃, d) and h*(X̃) for every row sent."""
+    """One piece of the Delivery: the heads, P*, and μ(X̃, d) and h*(X̃) for the rows asked for."""
     with ttp.database.read() as connection:
         return sealed.answer(ttp.blobs.get(connection, f"fits/{key}/delivery/{number}"))
 
