@@ -99,13 +99,18 @@ class FitRequest(Record):
         return self.has_base_price or len((self.as_priced or self).premiums) > 1
 
     @property
+    def fitted(self) -> Flags | slice:
+        """Picks the rows that are not held out, without a copy if that is all of them."""
+        return ~self.held_out if self.held_out.any() else slice(None)
+
+    @property
     def exposure(self) -> Floats:
         """Of the fitted rows, without any offset. It weights P*."""
-        return np.asarray((self.as_priced or self).v[~self.held_out])
+        return np.asarray((self.as_priced or self).v[self.fitted])
 
     def shown(self, best_estimates: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """For the figures by group: the fitted rows' claims, exposure and prices, the best estimates first."""
-        rows, fitted = self.as_priced or self, ~self.held_out if self.held_out.any() else slice(None)
+        rows, fitted = self.as_priced or self, self.fitted
         if self.as_priced:
             best_estimates = best_estimates * self.as_priced.multipliers[:, fitted]
         return rows.y[fitted], rows.v[fitted], [best_estimates, rows.premiums[:, fitted]]

@@ -1,10 +1,13 @@
 """A fit is a sum over blocks of rows. Where the blocks live is the only thing a cluster changes."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from shared.modelling.design import Design
 from shared.modelling.matrix import Matrix
@@ -20,16 +23,35 @@ class Block:
     data: tuple[Floats, ...]
 
 
+Result = TypeVar("Result")
 Terms = tuple[Any, ...]
 # Adds up function(block, *arguments) over the blocks, always in the same order.
 Summation = Callable[..., Terms]
 Backend = Callable[[Sequence[Block]], Summation]
 
 
-def row_blocks(rows: int) -> list[slice]:
-    count = -(-rows // _BLOCK_ROWS)
+def row_blocks(rows: int, size: int = _BLOCK_ROWS) -> list[slice]:
+    count = max(-(-rows // size), 1)
     bounds = [rows * index // count for index in range(count + 1)]
     return list(map(slice, bounds, bounds[1:]))
+
+
+def on_blocks(function: Callable[[slice], Result], rows: int, size: int = _BLOCK_ROWS) -> Iterator[Result]:
+    """In order. Working on a block at a time keeps temporary arrays small, and uses every core."""
+    blocks = row_blocks(rows, size)
+    return _THREADS.map(function, blocks) if len(blocks) > 1 else map(function, blocks)
+
+
+def by_blocks(function: Callable[[slice], Floats], rows: int) -> Floats:
+    """`function` gives an array with a block's rows on its last axis. Those are put side by side."""
+    first = function(slice(min(rows, 2)))
+    whole = np.empty((*first.shape[:-1], rows), first.dtype)
+
+    def fill(block: slice) -> None:
+        whole[..., block] = function(block)
+
+    deque(on_blocks(fill, rows), 0)
+    return whole
 
 
 def split(design: Design, *data: Floats) -> list[Block]:
@@ -38,7 +60,11 @@ def split(design: Design, *data: Floats) -> list[Block]:
     def block(rows: slice) -> Block:
         return Block(Matrix(design.take(rows)), tuple(array[..., rows] for array in data))
 
-    return list(_THREADS.map(block, row_blocks(design.rows)))
+    return list(on_blocks(block, design.rows))
+
+
+def quadratic_forms(matrices: Sequence[Matrix], middle: Floats) -> Floats:
+    return np.concatenate(list(_THREADS.map(lambda matrix: matrix.quadratic_form(middle), matrices)))
 
 
 def add_up(terms: Iterable[Terms]) -> Terms:

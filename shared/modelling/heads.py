@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from shared.modelling.blocks import by_blocks
 from shared.modelling.design import Design
 from shared.modelling.families import Link, inverse_link
 from shared.records import Floats, Record
@@ -19,8 +20,10 @@ class Network(Record):
 
     def scores(self, design: Design) -> Floats:
         if design.rows > _CHUNK_ROWS:
-            chunks = (slice(start, start + _CHUNK_ROWS) for start in range(0, design.rows, _CHUNK_ROWS))
-            return np.hstack([self.scores(design.take(rows)) for rows in chunks])
+            return by_blocks(lambda rows: self._scores(design.take(rows)), design.rows)
+        return self._scores(design)
+
+    def _scores(self, design: Design) -> Floats:
         values = design.scores(self.layers[0])
         for layer in self.layers[1:]:
             active = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
@@ -49,4 +52,4 @@ class Heads(Record):
             total = inverse_link(self.link, self.members[0].scores(design))
             for member in self.members[1:]:
                 total += inverse_link(self.link, member.scores(design))
-        return total / len(self.members)
+        return total if len(self.members) == 1 else total / len(self.members)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shared.modelling.blocks import Block, Terms, on_threads, split
+from shared.modelling.blocks import Block, Terms, on_threads, quadratic_forms, split
 from shared.modelling.design import Design
 from shared.records import Floats, Indices
 
@@ -22,4 +22,4 @@ def leverages(cells: Design, cell: Indices, weights: Floats) -> tuple[Floats, Fl
     kept = values > 1e-12 * values[-1]
     root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     inverse = root @ root.T
-    return weights * np.concatenate([block.matrix.quadratic_form(inverse) for block in blocks])[cell], inverse
+    return weights * quadratic_forms([block.matrix for block in blocks], inverse)[cell], inverse

@@ -30,9 +30,6 @@ class _Bundle:
     def to_codes(self, by_level: Floats) -> Floats:
         return by_level if self.members is None else by_level @ self.members.T
 
-    def totals(self, values: Floats) -> Floats:
-        return self.to_levels(np.bincount(self.codes, values, self.size).astype(float, copy=False))
-
 
 def _bundles(design: Design) -> list[_Bundle]:
     groups: list[list[int]] = []
@@ -53,19 +50,30 @@ def _bundles(design: Design) -> list[_Bundle]:
         if len(group) > 1:
             levels = np.unravel_index(np.arange(prod(sizes)), sizes)
             members = np.hstack([np.eye(size)[level] for size, level in zip(sizes, levels, strict=True)])
-        bundles.append(_Bundle(codes, prod(sizes), np.concatenate([level_columns[f] for f in group]), members))
+        bundles.append(
+            _Bundle(
+                codes.astype(np.min_scalar_type(prod(sizes) - 1)),
+                prod(sizes),
+                np.concatenate([level_columns[f] for f in group]),
+                members,
+            )
+        )
     return bundles
 
 
 class Matrix:
     def __init__(self, design: Design) -> None:
         self.width = design.width
-        self._dense = np.vstack([np.ones(design.rows), design.numbers])
-        self._bundles = _bundles(design)
+        self._numbers, self._bundles = design.numbers, _bundles(design)
+
+    @property
+    def _dense(self) -> Floats:
+        """Built for each product, since a large book's matrices all stay in memory."""
+        return np.vstack([np.ones(self._numbers.shape[1]), self._numbers])
 
     def times(self, coefficients: Floats) -> Floats:
         """(m, width) to (m, rows)."""
-        total = coefficients[:, : len(self._dense)] @ self._dense
+        total = coefficients[:, : 1 + len(self._numbers)] @ self._dense
         for bundle in self._bundles:
             total += bundle.to_codes(coefficients[:, bundle.columns]).take(bundle.codes, axis=1)
         return total
@@ -73,27 +81,30 @@ class Matrix:
     def totals(self, values: Floats) -> Floats:
         """(m, rows) to (m, width)."""
         result = np.empty((len(values), self.width))
-        result[:, : len(self._dense)] = values @ self._dense.T
+        result[:, 0], result[:, 1 : 1 + len(self._numbers)] = values.sum(axis=1), values @ self._numbers.T
         for bundle in self._bundles:
-            result[:, bundle.columns] = [bundle.totals(row) for row in values]
+            codes = bundle.codes.astype(np.intp)
+            result[:, bundle.columns] = bundle.to_levels(
+                np.array([np.bincount(codes, row, bundle.size) for row in values], float)
+            )
         return result
 
     def gram(self, weights: Floats) -> Floats:
         """Xᵀ diag(w) X."""
-        dense = len(self._dense)
+        numbers, codes = self._dense, [bundle.codes.astype(np.intp) for bundle in self._bundles]
+        dense, weighted = len(numbers), numbers * weights
         gram = np.zeros((self.width, self.width))
-        weighted = self._dense * weights
-        gram[:dense, :dense] = weighted @ self._dense.T
+        gram[:dense, :dense] = weighted @ numbers.T
         for index, bundle in enumerate(self._bundles):
-            by_code = np.array([np.bincount(bundle.codes, row, bundle.size) for row in weighted], float)
+            by_code = np.array([np.bincount(codes[index], row, bundle.size) for row in weighted], float)
             gram[:dense, bundle.columns] = bundle.to_levels(by_code)
             gram[bundle.columns, :dense] = gram[:dense, bundle.columns].T
             if bundle.members is None:
                 gram[bundle.columns, bundle.columns] = by_code[0]
             else:
                 gram[np.ix_(bundle.columns, bundle.columns)] = bundle.members.T * by_code[0] @ bundle.members
-            for other in self._bundles[:index]:
-                pairs = np.bincount(bundle.codes * other.size + other.codes, weights, bundle.size * other.size)
+            for other, others in zip(self._bundles[:index], codes, strict=False):
+                pairs = np.bincount(codes[index] * other.size + others, weights, bundle.size * other.size)
                 cross = bundle.to_levels(other.to_levels(pairs.reshape(bundle.size, -1).astype(float)).T)
                 gram[np.ix_(other.columns, bundle.columns)] = cross
                 gram[np.ix_(bundle.columns, other.columns)] = cross.T
@@ -111,12 +122,16 @@ class Matrix:
 
     def quadratic_form(self, middle: Floats) -> Floats:
         """xᵀ · middle · x for each row, with `middle` symmetric."""
-        dense = len(self._dense)
-        total: Floats = np.einsum("jn,jn->n", middle[:dense, :dense] @ self._dense, self._dense)
+        numbers, codes = self._dense, [bundle.codes.astype(np.intp) for bundle in self._bundles]
+        dense = len(numbers)
+        linear, total = middle[:dense, :dense] @ numbers, np.zeros(numbers.shape[1])
         for index, bundle in enumerate(self._bundles):
-            edge = bundle.to_codes(middle[:dense, bundle.columns]).take(bundle.codes, axis=1)
-            total += 2 * np.einsum("jn,jn->n", edge, self._dense)
-            for other in self._bundles[: index + 1]:
+            linear += bundle.to_codes(2 * middle[:dense, bundle.columns]).take(codes[index], axis=1)
+            for other, others in zip(self._bundles[: index + 1], codes, strict=False):
                 table = other.to_codes(bundle.to_codes(middle[np.ix_(other.columns, bundle.columns)]).T)
-                total += (1 if other is bundle else 2) * table[bundle.codes, other.codes]
-        return total
+                total += (
+                    table.diagonal().take(others)
+                    if other is bundle
+                    else 2 * table.take(codes[index] * other.size + others)
+                )
+        return np.asarray(total + np.einsum("jn,jn->n", linear, numbers))

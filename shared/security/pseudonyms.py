@@ -12,6 +12,7 @@ from shared.records import Indices, Octets
 
 SIZE = 16
 _CHUNK = 2000
+_JOINED_AT_ONCE = 1_000_000
 
 
 def pseudonymise(ids: pl.Series, linkage_key: bytes) -> Octets:
@@ -53,7 +54,14 @@ def _join(wanted: Indices, known: Indices) -> Indices:
 def look_up(wanted: Octets, known: Octets) -> Indices:
     """The row of each wanted pseudonym among distinct known ones, or −1."""
     ours, theirs = _halves(wanted), _halves(known)
-    rows = _join(ours[:1], theirs[:1])
-    if len(rows) != len(wanted):
+    if (slices := 1 + len(known) // _JOINED_AT_ONCE) == 1:
         return _join(ours, theirs)
-    return np.where(np.append(theirs[1], np.uint64(0))[rows] == ours[1], rows, -1)
+    # A join's table takes several times the memory of its keys, so a large one goes by their first byte.
+    rows, (our_slice, their_slice) = (
+        np.empty(len(wanted), np.int64),
+        (side[:, 0] % min(slices, 255) for side in (wanted, known)),
+    )
+    for number in range(min(slices, 255)):
+        asked, held = np.flatnonzero(our_slice == number), np.flatnonzero(their_slice == number)
+        rows[asked] = np.append(held, -1)[_join(ours[:, asked], theirs[:, held])]
+    return rows

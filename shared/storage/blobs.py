@@ -1,5 +1,6 @@
 """Bulk data at rest: AES-256-GCM in bounded parts, inside the database so that one backup holds all."""
 
+import io
 import os
 
 import sqlalchemy as sa
@@ -46,13 +47,13 @@ class Blobs:
 
     def find(self, connection: sa.Connection, name: str) -> bytes | None:
         query = blobs.select().where(blobs.c.name == name).order_by(blobs.c.part)
-        rows = connection.execute(query).mappings().all()
-        if not rows:
-            return None
-        if len(rows) != rows[0]["parts"]:
+        keys, content, found, parts = self._keys.load().storage, io.BytesIO(), 0, 0
+        for row in connection.execute(query).mappings():
+            content.write(_decrypt(keys, row))
+            found, parts = found + 1, row["parts"]
+        if found != parts:
             raise RuntimeError("a stored blob has lost parts")
-        keys = self._keys.load().storage
-        return b"".join(_decrypt(keys, row) for row in rows)
+        return content.getvalue() if found else None
 
     def get(self, connection: sa.Connection, name: str) -> bytes:
         if (content := self.find(connection, name)) is None:

@@ -70,6 +70,11 @@ class AttributeSet(Record):
     def reports_of(self, pseudonyms: Octets) -> Indices:
         return np.asarray(np.maximum(np.append(self.reported, MISSING)[look_up(pseudonyms, self.pseudonyms)], MISSING))
 
+    def join(self, pseudonyms: Octets) -> tuple[Indices, Indices]:
+        """Each row's person, and each person's stored level."""
+        first, person = people(pseudonyms)
+        return person, self.reports_of(pseudonyms if len(first) == len(person) else pseudonyms[first])
+
     def erase(self, pseudonyms: Octets) -> "AttributeSet":
         rows, reported = look_up(pseudonyms, self.pseudonyms), self.reported.copy()
         reported[rows[rows >= 0]] = ERASED

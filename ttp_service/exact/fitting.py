@@ -9,7 +9,6 @@ from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.heads import Heads
 from shared.records import Floats
-from shared.security.pseudonyms import people
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact import checks, crafted, guards
 from ttp_service.exact.estimation import Estimation
@@ -65,13 +64,12 @@ class _Cleared:
 def _clear(request: FitRequest, attributes: AttributeSet, settings: TtpSettings) -> _Cleared:
     levels = attributes.levels
     check_size(request, len(levels))
-    first, person = people(request.pseudonyms)
-    reported = attributes.reports_of(request.pseudonyms[first])
+    person, reported = attributes.join(request.pseudonyms)
     book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
     rules = crafted if request.options.estimator == "residual" else guards
-    clearance = rules.check_fit(sample, attributes.channel, request.premiums[:, ~request.held_out], settings)
+    clearance = rules.check_fit(sample, attributes.channel, request.premiums[:, request.fitted], settings)
     if request.as_priced:
         y, v, prices = request.shown(np.ones((1, 1)))
         rules.check_shown(replace(sample, y=y, v=v), np.vstack(prices), settings)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from shared.modelling.blocks import Block, Terms, on_threads, row_blocks, split
+from shared.modelling.blocks import Block, Terms, on_threads, quadratic_forms, row_blocks, split
 from shared.modelling.design import Design, distinct
 from shared.modelling.matrix import Matrix
 from shared.records import Flags, Floats, Indices
@@ -17,6 +17,10 @@ _CHUNK_VALUES = 1 << 22
 
 def _gram(block: Block) -> Terms:
     return (block.matrix.gram(block.data[0]),)
+
+
+def _totals(block: Block) -> Terms:
+    return (block.matrix.totals(block.data[0]),)
 
 
 @dataclass(frozen=True)
@@ -38,14 +42,26 @@ class Layout:
     def by_cell(self, values: Floats) -> Floats:
         return np.bincount(self.cell, values, self.cells.rows).astype(float, copy=False)
 
+    def totals(self, by_cell: Floats) -> Floats:
+        """Xᵀ w."""
+        return np.asarray(on_threads(self.blocks(by_cell[None]))(_totals)[0][0])
+
     def gram(self, by_cell: Floats) -> Floats:
         """Xᵀ diag(w) X."""
         return np.asarray(on_threads(self.blocks(by_cell))(_gram)[0])
 
-    def square_norms(self, basis: Floats) -> Floats:
-        """‖basis · x‖² for each cell."""
-        middle = basis.T @ basis
-        return np.asarray(np.concatenate([matrix.quadratic_form(middle) for matrix in self._matrices]).clip(0))
+    def norms(self, basis: Floats) -> Floats:
+        """‖basis · x‖ for each cell."""
+        if self._last_norms.get("basis") is not basis:
+            self._last_norms.update(
+                basis=basis, norms=np.sqrt(quadratic_forms(self._matrices, basis.T @ basis).clip(0))
+            )
+        return self._last_norms["norms"]
+
+    @cached_property
+    def _last_norms(self) -> dict[str, Floats]:
+        """A query asks for the same ones several times."""
+        return {}
 
     @cached_property
     def repeated(self) -> Flags:
@@ -68,7 +84,7 @@ class Layout:
     def person_norms(self, weights: Floats, basis: Floats) -> Floats:
         """‖Σ weight · basis · x‖ over each person's rows. Zero for a number that no row has."""
         norms = np.zeros(int(self.person.max()) + 1)
-        norms[self.person] = np.abs(weights) * np.sqrt(self.square_norms(basis))[self.cell]
+        norms[self.person] = np.abs(weights) * self.norms(basis)[self.cell]
         if self.repeated.any():
             totals, step = self.by_repeater(weights) @ self.one_hot, _CHUNK_VALUES // len(basis)
             chunks = (totals[start : start + step] @ basis.T for start in range(0, totals.shape[0], step))
@@ -82,7 +98,7 @@ class Squares:
 
     def __init__(self, layout: Layout, *weights: Floats) -> None:
         self._layout = layout
-        self._alone = layout.by_cell(np.sum(np.square(weights), axis=0) * ~layout.repeated)
+        self._alone = np.sum([layout.by_cell(np.square(each) * ~layout.repeated) for each in weights], axis=0)
         self._totals = []
         if layout.repeated.any():
             self._totals = [layout.by_repeater(each) @ layout.one_hot for each in weights]

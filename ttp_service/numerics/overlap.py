@@ -15,8 +15,8 @@ def find_overlap(rows: Rows, prior: Floats, shares: Floats) -> Overlap:
     threshold = np.maximum(_ONE_GROUP_ONLY, 1 - (1 - shares) / 10)
     cells, exposure = rows.layout.cells, rows.exposure
     alone = (prior > threshold[:, None]).any(axis=0)
-    totals = np.maximum(cells.column_totals(exposure), 1e-300)
-    by_level = np.array([cells.column_totals(exposure * row) for row in prior]) / totals
+    totals = np.maximum(rows.layout.totals(exposure), 1e-300)
+    by_level = np.array([rows.layout.totals(exposure * row) for row in prior]) / totals
     one_sided = (by_level > threshold[:, None]).any(axis=0)
     columns = [int(c) for columns in cells.level_columns for c in columns if one_sided[c]]
     return Overlap(exposure_share=round(float(exposure @ alone / exposure.sum()), 2), columns=columns)

@@ -24,7 +24,7 @@ class Rows:
     family: Family
 
     @classmethod
-    def of(cls, request: FitRequest, person: Indices, chosen: Flags) -> "Rows":
+    def of(cls, request: FitRequest, person: Indices, chosen: Flags | slice) -> "Rows":
         design, family = request.design.take(chosen), request.loss_family
         return cls(design, request.y[chosen], request.v[chosen], person[chosen], family)
 

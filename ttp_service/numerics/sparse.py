@@ -7,9 +7,10 @@ from shared.modelling.design import Design
 
 
 def sparse_rows(design: Design) -> sparse.csr_array:
-    dense = np.repeat(np.arange(1 + len(design.numbers))[:, None], design.rows, axis=1)
-    levels = [columns[codes] for columns, codes in zip(design.level_columns, design.codes, strict=True)]
-    columns = np.vstack([dense, *levels]).T
-    values = np.vstack([np.ones(design.rows), design.numbers, np.ones(design.codes.shape)]).T
-    starts = np.arange(design.rows + 1) * columns.shape[1]
+    dense = 1 + len(design.numbers)
+    shape = (design.rows, dense + len(design.sizes))
+    columns, values = np.empty(shape, np.int32), np.ones(shape)
+    columns[:, :dense], values[:, 1:dense] = np.arange(dense), design.numbers.T
+    columns[:, dense:] = design.codes.T + np.array([own[0] for own in design.level_columns], np.int32)
+    starts = np.arange(design.rows + 1) * shape[1]
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(design.rows, design.width))

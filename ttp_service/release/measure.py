@@ -6,7 +6,6 @@ import numpy as np
 
 from shared.messages import FitRequest
 from shared.records import Floats, Indices
-from shared.security.pseudonyms import people
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.measuring import WHOLE, Query
@@ -51,6 +50,5 @@ class PrivateSet:
 
     @classmethod
     def of(cls, stored: AttributeSet, request: FitRequest, account: Account, study_seed: int | None) -> "PrivateSet":
-        first, person = people(request.pseudonyms)
-        levels, reported = stored.private_levels, stored.reports_of(request.pseudonyms[first])
+        levels, (person, reported) = stored.private_levels, stored.join(request.pseudonyms)
         return cls(levels, stored.channel, person, PrivateMeasure(reported, len(levels), account, study_seed))

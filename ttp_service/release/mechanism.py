@@ -6,24 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from shared.modelling.blocks import on_blocks
 from shared.records import Floats, Indices
 from ttp_service.numerics.measuring import Query
+from ttp_service.numerics.sparse import sparse_rows
 from ttp_service.release.accounting import UNITS_PER_RHO
 
 # With at most 2¹⁴ dimensions and 2³⁸ people, neither a squared norm nor a sum overflows 64 bits.
 GRID = 1 << 24
 _MOST_DIMENSIONS = 1 << 14
 _SENSITIVITY = math.sqrt(2) * GRID * (1 + 1e-12)
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 18
 
 Integers = NDArray[np.int64]
 
 
 def on_grid(vectors: Floats) -> Integers:
     """Each row as whole numbers with a norm of at most GRID, whatever it holds."""
-    finite = np.nan_to_num(vectors, nan=0, posinf=0, neginf=0).clip(-1e100, 1e100)
-    scale = (GRID - 1) / np.maximum(np.sqrt(np.einsum("ij,ij->i", finite, finite)), 1)
-    whole = (finite * scale[:, None]).astype(np.int64)
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    if not np.isfinite(squares).all():
+        vectors = np.nan_to_num(vectors, nan=0, posinf=0, neginf=0).clip(-1e100, 1e100)
+        squares = np.einsum("ij,ij->i", vectors, vectors)
+    whole = (vectors * ((GRID - 1) / np.maximum(np.sqrt(squares), 1))[:, None]).astype(np.int64)
     # Checked in integers, so that the bound does not rest on rounding.
     whole[np.einsum("ij,ij->i", whole, whole) > GRID**2] = 0
     return np.asarray(whole)
@@ -34,15 +38,24 @@ def bounded_sums(query: Query, reported: Indices, levels: int) -> Integers:
     layout, size = query.layout, len(query.basis)
     if size > _MOST_DIMENSIONS:
         raise ValueError("the query has too many dimensions")
-    sums, step = np.zeros((levels, size), np.int64), max(_CHUNK_VALUES // size, 1)
-    # Each person is one row of this matrix, however many rows they have in the book.
-    people = sparse.csr_array((query.weights, (layout.person, layout.cell)), shape=(len(reported), layout.cells.rows))
-    with np.errstate(all="ignore"):
-        for start in range(0, len(reported), step):
-            vectors = on_grid(people[start : start + step] @ layout.one_hot @ query.basis.T)
-            for level in range(levels):
-                sums[level] += vectors[reported[start : start + step] == level].sum(axis=0)
-    return sums
+    order, basis = np.argsort(layout.person, kind="stable"), np.ascontiguousarray(query.basis.T)
+    starts = np.append(0, np.cumsum(np.bincount(layout.person, minlength=len(reported))))
+
+    def sums_of(people: slice) -> Integers:
+        bounds = starts[people.start : people.stop + 1]
+        rows = order[bounds[0] : bounds[-1]]
+        design = sparse_rows(layout.cells.take(layout.cell[rows]))
+        # Each person is one row of this matrix, however many rows they have in the book.
+        entries = len(design.data) // max(len(rows), 1)
+        with np.errstate(all="ignore"):
+            weighted = design.data * query.weights[rows].repeat(entries)
+            persons = sparse.csr_array(
+                (weighted, design.indices, (bounds - bounds[0]) * entries), (len(bounds) - 1, len(basis))
+            )
+            vectors = on_grid(persons @ basis)
+        return np.array([vectors[reported[people] == level].sum(axis=0) for level in range(levels)])
+
+    return sum(on_blocks(sums_of, len(reported), max(_CHUNK_VALUES // size, 1)), np.zeros((levels, size), np.int64))
 
 
 def noise_scale(units: int) -> float:

@@ -19,6 +19,8 @@ from ttp_service.residual.heads import Errors
 
 _JUDGED_ROWS = 2000
 _DRAWS_AT_ONCE = 25
+# Sorting by cell spreads the judged rows better, which matters only while a cell can get many of them.
+_SORTED_ROWS = 300_000
 # Two tests share a 5% chance of a false finding: of each group's mean move, and of the moves' overall size.
 _GROUP_LEVEL = 0.045
 _SIZE_LEVEL = 0.005
@@ -50,7 +52,10 @@ class Effect:
 
     @cached_property
     def chosen(self) -> Indices:
-        order = np.argsort(self.fit.rows.layout.cell, kind="stable")
+        cell = self.fit.rows.layout.cell
+        if len(cell) > _SORTED_ROWS:
+            return spread_evenly(self.fit.rows.v, _JUDGED_ROWS)
+        order = np.argsort(cell, kind="stable")
         return np.asarray(order[spread_evenly(self.fit.rows.v[order], _JUDGED_ROWS)])
 
     @cached_property

@@ -61,9 +61,9 @@ class ResidualFit:
         backend: Backend = on_threads,
     ) -> "ResidualFit":
         """`first` is the first sum, if it has been measured already. `muted` rows are left out of both sums."""
-        heard = np.ones(len(rows.y)) if muted is None else np.where(muted, _MUTED, 1)
+        heard = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _MUTED, 1)
         first = first or measure_membership(membership_layout(request, rows), rows.v * heard, measure, MEMBERSHIP_PARTS)
-        flexible = (request.premiums[0] if request.flexible is None else request.flexible)[~request.held_out]
+        flexible = (request.premiums[0] if request.flexible is None else request.flexible)[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
         return cls(
@@ -79,7 +79,7 @@ class ResidualFit:
     @cached_property
     def unaware(self) -> Floats:
         """The insurer's own price for each fitted row."""
-        return np.asarray(self.request.premiums[0, ~self.request.held_out])
+        return np.asarray(self.request.premiums[0, self.request.fitted])
 
     @cached_property
     def membership(self) -> Membership:
@@ -127,10 +127,10 @@ class ResidualFit:
 
     def share_errors(self, errors: Errors) -> Floats:
         """(draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
-        cells, groups = self.first.query.layout.cells, self.membership.groups
+        layout, groups = self.first.query.layout, self.membership.groups
         weighted, identity = groups * (self._exposure / self._exposure.sum()), np.eye(len(groups))
         slopes = [
-            [cells.column_totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
+            [layout.totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
             for d, own in enumerate(weighted)
         ]
         return np.asarray(np.einsum("djw,rjw->rd", np.array(slopes), errors.logits))

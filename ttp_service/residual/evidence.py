@@ -40,6 +40,12 @@ def _held_out(
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
 
 
+def _columns(y: Floats, v: Floats, prices: list[Floats]) -> Floats:
+    columns = np.vstack([v, y, *prices, np.broadcast_to(1.0, len(v))])
+    columns[2:-1] *= v
+    return columns
+
+
 def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
     if not fit.request.is_audited:
         return None
@@ -71,12 +77,12 @@ def residual_delivery(
     """`held_out` is None where no figure may be given for those rows. `more_prices` get group means too."""
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]))
-    fitted = ~request.held_out
-    y, v, prices = request.shown(own := best_estimates[:, fitted])
+    y, v, prices = request.shown(own := best_estimates[:, request.fitted])
     prices += [] if more_prices is None else [more_prices]
     parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
-    columns = np.vstack([v, y, *(each * v for each in prices), np.ones(len(v))])
-    groups, matched_percent = group_figures(rows, fit.membership, own, columns, measure, parts, generator)
+    groups, matched_percent = group_figures(
+        rows, fit.membership, own, _columns(y, v, prices), measure, parts, generator
+    )
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)
     claim_errors = tariff.claim_errors(generator)
@@ -103,7 +109,8 @@ def residual_delivery(
         proxy_effect_errors=effect_errors,
         overlap=find_overlap(rows, fit.membership.groups, fit.shares),
         cross_check=None,
-        held_out_deviance=held_out and _held_out(fit, held_out, best_estimates[:, ~fitted], measure, generator),
+        held_out_deviance=held_out
+        and _held_out(fit, held_out, best_estimates[:, request.held_out], measure, generator),
         parity=None,
         parity_metrics=[],
         fit_seconds=round(fit_seconds, 3),

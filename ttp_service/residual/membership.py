@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
-from shared.modelling.blocks import Backend
+from shared.modelling.blocks import Backend, by_blocks
 from shared.modelling.design import Design
 from shared.modelling.mixture import MANY_LEVELS
 from shared.modelling.scoring import Ridge
@@ -85,7 +85,11 @@ class Membership:
 
     @cached_property
     def _by_cell(self) -> tuple[Floats, Floats]:
-        return _chances(self.sums.query.layout.cells.scores(self.solution.coefficients), self.channel.levels)
+        cells, coefficients = self.sums.query.layout.cells, self.solution.coefficients
+        both = by_blocks(
+            lambda rows: np.vstack(_chances(cells.take(rows).scores(coefficients), self.channel.levels)), cells.rows
+        )
+        return both[:-1], both[-1]
 
     @property
     def groups(self) -> Floats:

@@ -61,7 +61,7 @@ class Sums:
     def is_complete(self) -> bool:
         """Whether everyone has a record, as far as the noise lets one tell. The levels' total is then public."""
         layout, basis = self.query.layout, self.query.basis
-        everyone = basis @ layout.cells.column_totals(layout.by_cell(self.query.weights))
+        everyone = basis @ layout.totals(layout.by_cell(self.query.weights))
         missing = everyone - self.measured.sum(axis=0)
         if not self.noise:
             return bool(abs(missing[0]) <= 1e-10 * abs(everyone[0]))
@@ -123,8 +123,9 @@ class _Problem:
     def covariance(self, coefficients: Floats, squares: Squares) -> Floats:
         """Each person reports one level or none, so their part is multinomial."""
         query, rotation = self._sums.query, self._rotation
-        point = self._model.formula(query.layout.cells.scores(coefficients), *self._model.data)
-        reports = self._noise @ point.chances
+        blocks = query.layout.blocks(*self._model.data)
+        chances = (self._model.formula(block.matrix.times(coefficients), *block.data).chances for block in blocks)
+        reports = np.hstack([self._noise @ each for each in chances])
         means, size = rotation @ reports, len(query.basis)
         covariance = np.empty((len(rotation), size, len(rotation), size))
         for first in range(len(rotation)):

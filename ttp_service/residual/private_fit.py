@@ -74,7 +74,7 @@ def fit_private(
 ) -> Delivery:
     started = time.perf_counter()
     check_size(request, len(levels))
-    rows, held_out = (Rows.of(request, person, chosen) for chosen in (~request.held_out, request.held_out))
+    rows, held_out = (Rows.of(request, person, chosen) for chosen in (request.fitted, request.held_out))
     _check_public(rows, min_people)
     first = measure_membership(
         membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS if channel else _ROUGH_PARTS

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shared.messages import GroupMeans
+from shared.modelling.blocks import by_blocks, on_blocks
 from shared.modelling.design import Design
 from shared.records import Floats, Indices
 from ttp_service.numerics.channel import Channel
@@ -28,6 +29,14 @@ class Totals:
     noise: Floats
 
 
+def _second_moments(totals: Floats, weights: Floats, basis: Floats) -> Floats:
+    def of_block(people: slice) -> Floats:
+        whitened = basis @ totals[:, people]
+        return np.asarray(whitened * weights[people] @ whitened.T)
+
+    return sum(on_blocks(of_block, len(weights)), np.zeros((len(basis), len(basis))))
+
+
 def group_totals(
     columns: Floats,
     person: Indices,
@@ -41,12 +50,16 @@ def group_totals(
 
     What is cut off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
     """
-    scale = np.sqrt(np.mean(columns**2, axis=1)) + 1e-100
+    scale = np.sqrt(np.einsum("jn,jn->j", columns, columns) / len(person)) + 1e-100
     variances, axes = np.linalg.eigh(columns @ columns.T / len(person) / np.outer(scale, scale))
     # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
     basis = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T / scale
-    by_person = np.array([np.bincount(person, row) for row in basis @ columns])
-    norms, noise = np.linalg.norm(by_person, axis=0), measure.noise(parts)
+    # One column for each person. Where nobody has a second row, that is the rows themselves.
+    rows_of = np.bincount(person)
+    is_plain = len(rows_of) == len(person) and np.array_equal(person, np.arange(len(person)))
+    totals = columns if is_plain else np.array([np.bincount(person, row) for row in columns], float)
+    norms = by_blocks(lambda people: np.linalg.norm(basis @ totals[:, people], axis=0), len(rows_of))
+    noise = measure.noise(parts)
     bound = outlier_bound(norms)
     if noise and norms.any():
         bound = min(bound, float(np.quantile(norms[norms > 0], 1 - _CUT_BACK)))
@@ -55,9 +68,9 @@ def group_totals(
     measured = bound * measure(Query(layout, kept / bound, np.pad(basis, ((0, 0), (1, 0)))), parts)
     undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
     estimate = correction @ measured @ undo + (chances * (1 - kept)) @ columns.T
-    errors, rows_of = [], np.maximum(np.bincount(person), 1)
+    errors = []
     for report in channel.matrix:
-        covariance = (by_person * (np.bincount(person, report @ chances) / rows_of)) @ by_person.T
+        covariance = _second_moments(totals, np.bincount(person, report @ chances) / np.maximum(rows_of, 1), basis)
         errors.append(draw_errors(covariance + (bound * noise) ** 2 * np.eye(len(basis)), generator))
     spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo, axis=0)
     return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
@@ -65,13 +78,26 @@ def group_totals(
 
 def _chances_given_claims(rows: Rows, membership: Membership, best_estimates: Floats) -> Floats:
     """A large claim is likelier to be from a group that claims more. This is Bayes' rule to first order."""
-    cell = rows.layout.cell
-    groups = membership.groups.take(cell, axis=1)
-    mean = np.einsum("kn,kn->n", groups, best_estimates)
-    variance, residuals = np.maximum(rows.family.variance(mean), 1e-100), rows.y - rows.v * mean
-    dispersion = max(float(residuals @ residuals / (rows.v @ variance)), 1e-100)
-    groups *= np.clip(1 + (best_estimates - mean) * (residuals / (dispersion * variance)), 0.2, 5)
-    return np.asarray(groups * (membership.recorded[cell] / groups.sum(axis=0)))
+    cell, y, v = rows.layout.cell, rows.y, rows.v
+
+    def moments(some: slice) -> tuple[Floats, Floats, Floats, Floats]:
+        groups = membership.groups.take(cell[some], axis=1)
+        mean = np.einsum("kn,kn->n", groups, best_estimates[:, some])
+        return groups, mean, np.maximum(rows.family.variance(mean), 1e-100), y[some] - v[some] * mean
+
+    def spread(some: slice) -> Floats:
+        _, _, variance, residuals = moments(some)
+        return np.array([residuals @ residuals, v[some] @ variance])
+
+    squares, expected = sum(on_blocks(spread, len(y)), np.zeros(2))
+    dispersion = max(float(squares / expected), 1e-100)
+
+    def chances(some: slice) -> Floats:
+        groups, mean, variance, residuals = moments(some)
+        groups *= np.clip(1 + (best_estimates[:, some] - mean) * (residuals / (dispersion * variance)), 0.2, 5)
+        return np.asarray(groups * (membership.recorded[cell[some]] / groups.sum(axis=0)))
+
+    return by_blocks(chances, len(y))
 
 
 def group_figures(

@@ -15,7 +15,7 @@ _OUTLYING = 3
 
 def whitening(layout: Layout) -> Floats:
     """A basis whose first coordinate is constant, and whose others are centred and uncorrelated."""
-    gram = layout.gram(layout.by_cell(np.ones(len(layout.cell))) / len(layout.cell))
+    gram = layout.gram(np.bincount(layout.cell) / len(layout.cell))
     mean = gram[0, 1:]
     covariance = gram[1:, 1:] - np.outer(mean, mean)
     # Unlike eigenvectors, a Cholesky factor is unique, so sums stored with a fit mean the same on every replica.
@@ -27,7 +27,7 @@ def whitening(layout: Layout) -> Floats:
 
 def levelling(layout: Layout, basis: Floats) -> Floats:
     """Row weights that pull long rows in to the median length. They depend on x̃ alone, so they bias nothing."""
-    norms = np.sqrt(layout.square_norms(basis))[layout.cell]
+    norms = layout.norms(basis)[layout.cell]
     return np.asarray(1 / np.maximum(norms / np.median(norms), 1))
 
 
