@@ -1,14 +1,16 @@
 """From a rating engine's policies to fair prices. No price by group leaves this module."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from insurer_service.pricing.rating import Inputs, Rating
+from insurer_service.quotes.single import is_plain, single_inputs
 from insurer_service.transforms.factors import BadValueError, Factor
 from insurer_service.transforms.multiplier import Multiplier
 from shared.errors import InputError, quoted
-from shared.records import Floats
 from shared.tables.text import fold
 
 Policy = dict[str, Any]
@@ -42,15 +44,20 @@ def _read(factor: Factor | Multiplier, policies: list[Policy]) -> np.ndarray:
 
 
 def _inputs(rating: Rating, policies: list[Policy]) -> list[Inputs]:
+    if len(policies) == 1 and all(map(is_plain, rating.parts)):
+        with suppress(KeyError, BadValueError):
+            return [single_inputs(part, policies[0]) for part in rating.parts]
     return [
         part.inputs({column.name: _read(column, policies) for column in part.columns}, len(policies))
         for part in rating.parts
     ]
 
 
-def _fair(rating: Rating, inputs: list[Inputs]) -> Floats:
-    with np.errstate(invalid="ignore"):
-        return rating.mixing.fair(rating.best_estimates(inputs))
+def _fair(rating: Rating, inputs: list[Inputs]) -> list[float]:
+    best_estimates = rating.best_estimates(inputs)
+    if best_estimates.shape[1] == 1:
+        return [rating.mixing.fair_of_one(best_estimates[:, 0].tolist())]
+    return list(rating.mixing.fair(best_estimates).tolist())
 
 
 def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
@@ -60,7 +67,7 @@ def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
     path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()} | own]
     for name in rating.factors:
         path.append({**path[-1], name: _field(policy, name, index)})
-    prices = _fair(rating, _inputs(rating, path)).tolist()
+    prices = _fair(rating, _inputs(rating, path))
     steps = [
         {
             "factor": name,
@@ -74,12 +81,13 @@ def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
     return {"base_price": prices[0], "factors": steps}
 
 
+@np.errstate(all="ignore")
 def quote(rating: Rating, policies: list[Policy], *, explain: bool = False) -> list[dict[str, Any]]:
     inputs = _inputs(rating, policies)
     fair = _fair(rating, inputs)
-    if (unusable := rating.unusable(fair)).any():
+    if not (all(fair) and math.isfinite(sum(fair))) and (unusable := rating.unusable(np.array(fair))).any():
         raise InputError(f"policies[{unusable.argmax()}] lies too far outside the portfolio to be priced.")
-    quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair.tolist()]
+    quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair]
     if rating.parity:
         for each, price in zip(quotes, rating.parity.prices(inputs[0].design)[0].tolist(), strict=True):
             each["parity_price"] = price

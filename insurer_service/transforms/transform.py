@@ -73,7 +73,7 @@ class Transform(Record):
         return [factor for factor in self.factors if not isinstance(factor, NumberFactor) or factor.flags_empty]
 
     @cached_property
-    def _sizes(self) -> list[int]:
+    def sizes(self) -> list[int]:
         sizes = [2 if isinstance(factor, NumberFactor) else len(factor.labels) for factor in self.coded]
         return sizes + [each.size for each in self.interactions if each.is_coded]
 
@@ -129,7 +129,7 @@ class Transform(Record):
                 codes = np.vstack([codes, products.astype(np.int16)])
             else:
                 numbers = np.vstack([numbers, products])
-        return Design(numbers=numbers, codes=codes, sizes=self._sizes)
+        return Design(numbers=numbers, codes=codes, sizes=self.sizes)
 
     def design(self, values: Values, rows: int) -> Design:
         encoded = self.encode(values, rows)

@@ -4,8 +4,12 @@ A leaf is a box: a set of codes for each factor. So each factor's code allows so
 kept as bits, and a policy's leaf is the one bit that all its factors allow.
 """
 
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
+from operator import add
 
 import numpy as np
 
@@ -52,8 +56,24 @@ class Trees(Record):
         leaf = self.allowed[0].take(codes[0], axis=0)
         for table, column in zip(self.allowed[1:], codes[1:], strict=True):
             leaf &= table.take(column, axis=0)
+        return self._leaf_sum(leaf)
+
+    def _leaf_sum(self, leaf: Masks) -> Floats:
         leaf -= np.uint32(1)
         return np.asarray(self.leaves.take(np.bitwise_count(leaf) + self._first_leaves).sum(axis=1))
+
+    @cached_property
+    def _stacked(self) -> tuple[Masks, list[int]]:
+        return np.vstack(self.allowed), list(accumulate(self.grid.sizes, initial=0))
+
+    def score_one(self, values: list[float]) -> Floats:
+        """For one policy, in a few array calls however many factors it has."""
+        table, starts = self._stacked
+        codes = (
+            int(value) if edges is None else len(edges) + 1 if math.isnan(value) else bisect_right(edges, value)
+            for value, edges in zip(values, self.grid.edges, strict=True)
+        )
+        return self._leaf_sum(np.bitwise_and.reduce(table.take(list(map(add, starts, codes)), axis=0), keepdims=True))
 
     def scores(self, encoded: Design) -> Floats:
         step = max(_CHUNK_VALUES // len(self.leaves), 1)

@@ -1,6 +1,8 @@
 """X̃: standardised numbers, and categorical factors as codes."""
 
+from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -27,6 +29,13 @@ class Design(Record):
         if not all(1 <= size <= limits.LEVELS_PER_FACTOR for size in self.sizes):
             raise ValueError("a factor has too few or too many levels")
         return self
+
+    @classmethod
+    def of_one(cls, numbers: list[float], codes: list[int], sizes: list[int]) -> "Design":
+        """One row, which is taken to be sound."""
+        return cls.model_construct(
+            numbers=np.array(numbers)[:, None], codes=np.array(codes, np.int16)[:, None], sizes=sizes
+        )
 
     @property
     def rows(self) -> int:
@@ -71,15 +80,18 @@ class Design(Record):
             start += size
         return total
 
+    @cached_property
+    def _entries(self) -> tuple[Indices, Floats]:
+        """Of a design with one row: the columns that count, and their values."""
+        values = [1.0, *self.numbers[:, 0].tolist()]
+        starts = accumulate(self.sizes, initial=len(values))
+        columns = [*range(len(values)), *map(add, starts, self.codes[:, 0].tolist())]
+        return np.array(columns), np.array(values + [1.0] * len(self.sizes))
+
     def _score_alone(self, coefficients: Floats) -> Floats:
         """The same sum in the same order, in three array calls however many factors a quote has."""
-        columns, start = list(range(1 + len(self.numbers))), 1 + len(self.numbers)
-        for code, size in zip(self.codes[:, 0].tolist(), self.sizes, strict=True):
-            columns.append(start + code)
-            start += size
-        terms = coefficients.take(columns, axis=1)
-        terms[:, 1 : 1 + len(self.numbers)] *= self.numbers[:, 0]
-        return np.add.accumulate(terms, axis=1)[:, -1:]
+        columns, values = self._entries
+        return np.add.accumulate(coefficients.take(columns, axis=1) * values, axis=1)[:, -1:]
 
     def column_totals(self, values: Floats) -> Floats:
         """Xᵀ · values."""

@@ -4,6 +4,9 @@ Equation numbers are those of Lindholm, Richman, Tsanakas and Wüthrich, "Discri
 insurance pricing".
 """
 
+from functools import reduce
+from operator import add, mul
+
 import numpy as np
 
 from shared.errors import InputError, listing, quoted
@@ -24,6 +27,10 @@ class Mixing(Record):
         for share, prices in zip(self.distribution[1:], best_estimates[1:], strict=True):
             total = total + share * prices
         return np.asarray(self.scale * total + self.shift)
+
+    def fair_of_one(self, best_estimates: list[float]) -> float:
+        """The same sum in the same order, without arrays."""
+        return float(self.scale * reduce(add, map(mul, self.distribution, best_estimates)) + self.shift)
 
 
 def given_distribution(given: dict[str, float], levels: list[str]) -> Floats:
