@@ -21,6 +21,7 @@ NAMES = [
     "neural",
     "parity",
     "whole_run",
+    "ready",
     "speed",
     "quotes",
     "bad_tokens",

@@ -40,6 +40,7 @@ from ttp_service.release.mechanism import Integers
 from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
 
+ROUNDS = 5
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
@@ -157,6 +158,13 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str, Any]) -> tuple[float, float]:
+    """The TTP's fit, and request to ready."""
+    summaries = []
+    total = seconds(lambda: summaries.append(actuary.wait(actuary.fit(portfolio, name, spec).id).summary))
+    return summaries[0]["fit_seconds"], total
 
 
 @contextmanager

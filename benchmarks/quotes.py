@@ -13,6 +13,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from benchmarks.books import FRENCH_SPEC, french
 from benchmarks.harness import load, running, show
@@ -22,6 +23,7 @@ from shared.serving.server import listen
 _SECONDS = 3
 _CONNECTIONS = 8
 _BATCH = 10_000
+_OTHER_MODELS = {"a base price": {"base_price": "own"}, "boosted heads": {"fit": {"heads": "boosted"}}}
 
 
 class Load:
@@ -60,8 +62,8 @@ class Load:
 
 
 def main() -> None:
-    frame = french()
-    policies = frame.select(FRENCH_SPEC["features"]).sample(_BATCH, seed=0).to_dicts()
+    frame = french().with_columns(own=0.002 * pl.col("BonusMalus"))
+    policies = frame.select(*FRENCH_SPEC["features"], "own").sample(_BATCH, seed=0).to_dicts()
     with running() as (services, custodian, actuary), listen("127.0.0.1", 0) as listener:
         portfolio = load(custodian, actuary, "book", frame, "group", keep_probability=0.8)
         model = actuary.wait(actuary.fit(portfolio, "book", FRENCH_SPEC).id).id
@@ -73,7 +75,12 @@ def main() -> None:
             services.connection_file.parent / "insurer",
             str(listener.fileno()),
         ]
-        ours = Load(connection, int(services.urls["insurer"].rpartition(":")[2]), model)
+        port = int(services.urls["insurer"].rpartition(":")[2])
+        ours = Load(connection, port, model)
+        others = {
+            name: Load(connection, port, actuary.wait(actuary.fit(portfolio, "book", FRENCH_SPEC | spec).id).id)
+            for name, spec in _OTHER_MODELS.items()
+        }
         bare, found = Load(connection, listener.getsockname()[1], model), dict[str, list[float]]()
         with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, pass_fds=[listener.fileno()]):
             for _ in range(5):
@@ -81,6 +88,7 @@ def main() -> None:
                     "bare": bare.rate(policies[:1], _CONNECTIONS),
                     "single": ours.rate(policies[:1], _CONNECTIONS),
                 }
+                round_ |= {name: each.rate(policies[:1], _CONNECTIONS) for name, each in others.items()}
                 round_["batch"] = ours.rate(policies, 1)
                 round_["idle"] = np.quantile(ours.latencies(policies[:1], 1, lambda elapsed: elapsed > _SECONDS), 0.99)
                 fitting, busy = actuary.fit(portfolio, "book", FRENCH_SPEC).id, []
@@ -102,6 +110,11 @@ def main() -> None:
                 f"{bare_rate:,.0f}",
                 f"{single / bare_rate:.2f}",
             ],
+            *(
+                [f"The same, with {name}", f"{rate:,.0f}", f"{bare_rate:,.0f}", f"{rate / bare_rate:.2f}"]
+                for name in others
+                for rate in [median(found[name])]
+            ),
             [
                 "p99 while a fit runs, against idle",
                 f"{1e3 * busy:.2f} ms",

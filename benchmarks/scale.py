@@ -8,8 +8,7 @@ import numpy as np
 import psutil
 
 from benchmarks.books import FRENCH_SPEC, french
-from benchmarks.harness import running, show
-from benchmarks.speed import ROUNDS, time_model
+from benchmarks.harness import ROUNDS, running, show, time_model
 from fairpremium.launcher import Services
 
 
@@ -37,9 +36,6 @@ class _PeakMemory(threading.Thread):
         self.join()
 
 
-_SPEC = FRENCH_SPEC | {"fit": {"estimator": "posterior-mean"}}
-
-
 def main() -> None:
     rows = []
     for copies in (1, 10):
@@ -50,7 +46,7 @@ def main() -> None:
         with running() as (services, custodian, actuary), _PeakMemory(services) as memory:
             custodian.upload("book", attributes, {"id": "id", "column": "group", "keep_probability": 0.8})
             portfolio = actuary.upload(policies).id
-            fit, whole = np.median([time_model(actuary, portfolio, "book", _SPEC) for _ in range(ROUNDS)], axis=0)
+            fit, whole = np.median([time_model(actuary, portfolio, "book", FRENCH_SPEC) for _ in range(ROUNDS)], axis=0)
         rows.append([frame.height, fit, whole, memory.gigabytes["insurer"], memory.gigabytes["ttp"]])
     shown = [[f"{n:,}", f"{fit:.2f} s", f"{whole:.1f} s", f"{a:.2f} GB", f"{b:.2f} GB"] for n, fit, whole, a, b in rows]
     ratios = ["Ratio", *(f"{large / small:.1f}" for small, large in zip(rows[0][1:], rows[1][1:], strict=True))]

@@ -7,44 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import polars as pl
-from glum import GeneralizedLinearRegressor
 from insurance_fairness import PrivatizedFairPricer
 
 from benchmarks.books import FRENCH_LEVELS, FRENCH_NUMBERS, FRENCH_SPEC, french
-from benchmarks.harness import codes_of, load, privatized, public_book, running, seconds, show
-from fairpremium import InsurerClient
+from benchmarks.harness import ROUNDS, codes_of, load, privatized, public_book, running, seconds, show, time_model
+from benchmarks.ready import glum_factors, glum_fits
 
-ROUNDS = 5
 ESTIMATORS = ("residual", "corrected-risk", "posterior-mean")
-
-
-def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str, Any]) -> tuple[float, float]:
-    """The TTP's fit, and request to ready."""
-    summaries = []
-    total = seconds(lambda: summaries.append(actuary.wait(actuary.fit(portfolio, name, spec).id).summary))
-    return summaries[0]["fit_seconds"], total
 
 
 def _rivals(frame: pl.DataFrame) -> dict[str, Any]:
     reported = privatized(codes_of(frame["group"]), 0.8, 0)
     exposure = frame["Exposure"].to_numpy()
     rate = frame["ClaimNb"].to_numpy() / exposure
-    factors = pd.DataFrame({name: pd.Categorical(frame[name].to_numpy()) for name in FRENCH_LEVELS})
-    raw = np.hstack([pd.get_dummies(factors, drop_first=True).to_numpy(float), frame[FRENCH_NUMBERS].to_numpy()])
-    for name in FRENCH_NUMBERS:
-        factors[name] = ((frame[name] - frame[name].mean()) / frame[name].std()).to_numpy()
+    factors = glum_factors(frame)
     dense = pd.get_dummies(factors, drop_first=True).to_numpy(float)
-    groups = [(factors[rows], rate[rows], exposure[rows]) for rows in (reported == 0, reported == 1)]
+    raw = np.hstack(
+        [pd.get_dummies(factors[FRENCH_LEVELS], drop_first=True).to_numpy(float), frame[FRENCH_NUMBERS].to_numpy()]
+    )
     print(f"{frame.height:,} rows, {len(np.unique(dense, axis=0)):,} distinct, {dense.shape[1]} columns")
-
-    def glum() -> None:
-        for x, y, weight in groups:
-            GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True).fit(x, y, sample_weight=weight)
 
     pricer = PrivatizedFairPricer(pi=0.8, reference_distribution="empirical")
     warnings.filterwarnings("ignore", module="insurance_fairness|sklearn")
     return {
-        "glum's two fits": glum,
+        "glum's two fits": glum_fits(frame),
         "insurance-fairness, on the columns that we get": lambda: pricer.fit(raw, rate, reported, exposure),
         "insurance-fairness, on standardised columns": lambda: pricer.fit(dense, rate, reported, exposure),
     }

@@ -10,9 +10,9 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.books import FRENCH_SPEC, french
-from benchmarks.harness import seconds, show
+from benchmarks.harness import ROUNDS, seconds, show
 
-ROOT, ROUNDS, FIRST_RELEASE = Path(__file__).parents[1], 5, "8156f6f"
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "8156f6f"
 
 
 def write_files(directory: Path) -> None:
