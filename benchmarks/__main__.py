@@ -27,6 +27,7 @@ NAMES = [
     "bad_tokens",
     "kills",
     "scale",
+    "large_book",
     "cluster",
 ]
 
