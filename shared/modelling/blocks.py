@@ -42,7 +42,7 @@ def on_blocks(function: Callable[[slice], Result], rows: int, size: int = _BLOCK
     return _THREADS.map(function, blocks) if len(blocks) > 1 else map(function, blocks)
 
 
-def by_blocks(function: Callable[[slice], Floats], rows: int) -> Floats:
+def by_blocks(function: Callable[[slice], Floats], rows: int, size: int = _BLOCK_ROWS) -> Floats:
     """`function` gives an array with a block's rows on its last axis. Those are put side by side."""
     first = function(slice(min(rows, 2)))
     whole = np.empty((*first.shape[:-1], rows), first.dtype)
@@ -50,7 +50,7 @@ def by_blocks(function: Callable[[slice], Floats], rows: int) -> Floats:
     def fill(block: slice) -> None:
         whole[..., block] = function(block)
 
-    deque(on_blocks(fill, rows), 0)
+    deque(on_blocks(fill, rows, size), 0)
     return whole
 
 

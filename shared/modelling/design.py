@@ -12,6 +12,7 @@ from pydantic import model_validator
 from shared import limits
 from shared.records import Codes, Flags, Floats, Indices, Record
 
+_BLOCK = 1 << 16
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -106,18 +107,21 @@ def side_by_side(designs: list[Design]) -> Design:
 
 def _leaders(keys: Indices) -> Indices:
     """Each row's first row with the same key. Rows claim slots of a hash table, and those that lose try another."""
-    waiting: Indices = np.arange(len(keys)).astype(np.int32 if len(keys) < 1 << 31 else np.int64)
-    leaders, hashed = waiting.copy(), keys.astype(np.uint64)
+    waiting: Indices = np.arange(len(keys), dtype=np.int32)
+    leaders, attempt = waiting.copy(), 0
     while len(waiting):
-        bits = len(waiting).bit_length() + 1
-        hashed *= _GOLDEN
-        slots = (hashed >> np.uint64(64 - bits)).view(np.int64)
-        table = np.full(1 << bits, len(keys), waiting.dtype)
-        np.minimum.at(table, slots, waiting)
-        leaders[waiting] = found = table.take(slots)
-        lost = np.flatnonzero(keys.take(found) != (keys if len(waiting) == len(keys) else keys.take(waiting)))
-        waiting, hashed = waiting.take(lost), hashed.take(lost)
-        hashed ^= hashed >> np.uint64(29)
+        attempt, bits = attempt + 1, len(waiting).bit_length() + (len(waiting) < _BLOCK * 32)
+        table, blocks = np.full(1 << bits, len(keys), np.int32), np.array_split(waiting, 1 + len(waiting) // _BLOCK)
+        lost = []
+        # Blocks come in order, so the lowest row of a slot is final once its block has had its turn.
+        for rows in blocks:
+            own = keys.take(rows)
+            hashed = (own.astype(np.uint64) + np.uint64(attempt)) * _GOLDEN
+            slots = ((hashed ^ (hashed >> np.uint64(29))) * _GOLDEN >> np.uint64(64 - bits)).view(np.int64)
+            np.minimum.at(table, slots, rows)
+            leaders[rows] = found = table.take(slots)
+            lost.append(rows[keys.take(found) != own])
+        waiting = np.concatenate(lost)
     return leaders
 
 
@@ -129,7 +133,9 @@ def distinct(keys: Indices) -> tuple[Indices, Indices]:
         return first, first
     positions = np.empty(len(keys), np.intp)
     positions[first] = np.arange(len(first))
-    return first, positions.take(leaders)
+    for start in range(0, len(keys), _BLOCK):
+        positions[start : start + _BLOCK] = positions.take(leaders[start : start + _BLOCK])
+    return first, positions
 
 
 def largest(values: Floats, count: int) -> Floats:
@@ -153,14 +159,17 @@ def _code_keys(design: Design) -> list[Indices]:
 def distinct_rows(design: Design) -> tuple[Design, Indices]:
     """The distinct rows, and each row's position among them."""
     columns = [*_code_keys(design), *np.ascontiguousarray(design.numbers).view(np.int64)]
+    if len(columns) == 1:
+        first, position = distinct(columns[0])
+        return design.take(first), position
     key = np.zeros(design.rows, np.uint64)
     for column in columns:
         key ^= column.view(np.uint64)
         key *= _GOLDEN
         key ^= key >> np.uint64(29)
     first, position = distinct(key)
-    leaders = first.take(position) if len(columns) > 1 else position
-    if len(columns) < 2 or all(np.array_equal(column.take(leaders), column) for column in columns):
+    del key
+    if all(np.array_equal(column.take(first).take(position), column) for column in columns):
         return design.take(first), position
     # Two different rows hashed alike. Merging is only a shortcut, so go without.
     return design, np.arange(design.rows)

@@ -20,10 +20,10 @@ class Network(Record):
 
     def scores(self, design: Design) -> Floats:
         if design.rows > _CHUNK_ROWS:
-            return by_blocks(lambda rows: self._scores(design.take(rows)), design.rows)
-        return self._scores(design)
+            return by_blocks(lambda rows: self.block_scores(design.take(rows)), design.rows)
+        return self.block_scores(design)
 
-    def _scores(self, design: Design) -> Floats:
+    def block_scores(self, design: Design) -> Floats:
         values = design.scores(self.layers[0])
         for layer in self.layers[1:]:
             active = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
@@ -48,8 +48,13 @@ class Heads(Record):
         return first[0] if len(self.members) == len(first) == 1 else None
 
     def prices(self, design: Design) -> Floats:
+        if design.rows > _CHUNK_ROWS:
+            return by_blocks(lambda rows: self._prices(design.take(rows)), design.rows)
+        return self._prices(design)
+
+    def _prices(self, design: Design) -> Floats:
         with np.errstate(over="ignore"):
-            total = inverse_link(self.link, self.members[0].scores(design))
+            total = inverse_link(self.link, self.members[0].block_scores(design))
             for member in self.members[1:]:
-                total += inverse_link(self.link, member.scores(design))
+                total += inverse_link(self.link, member.block_scores(design))
         return total if len(self.members) == 1 else total / len(self.members)

@@ -5,6 +5,8 @@ penalised GLM, which is how the insurer fits the unaware price.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -27,8 +29,7 @@ _FEW_CLAIMS = 10
 MANY_LEVELS = 25
 _DOUBT_START = 1 / 0.3**2
 # A factor is first taken to have an effect. Its strength then leans to an effect of 3%, as firmly as a few
-# observations:
-# the more levels it has, the more easily noise passes for one.
+# observations: the more levels it has, the more easily noise passes for one.
 _DOUBT_LEANING = 1 / 0.03**2
 _DOUBT, _DOUBT_PER_LEVEL, _MOST_DOUBT = 0.2, 0.25, 3.0
 
@@ -45,7 +46,10 @@ class Cells:
 
     @classmethod
     def of(cls, design: Design, cell: Indices, y: Floats, v: Floats) -> "Cells":
-        return cls(design, np.array([np.bincount(cell, x, design.rows) for x in (y, v, y * y, y * v, v * v)]))
+        products = (first * second for first, second in ((y, y), (y, v), (v, v)))
+        return cls(
+            design, np.array(list(map(partial(np.bincount, cell, minlength=design.rows), chain((y, v), products))))
+        )
 
     @property
     def rate(self) -> float:

@@ -39,6 +39,7 @@ def _halves(pseudonyms: Octets) -> Indices:
 def people(pseudonyms: Octets) -> tuple[Indices, Indices]:
     """Each person's first row, and each row's person. People are numbered as they first appear."""
     high, low = _halves(pseudonyms)
+    high = np.ascontiguousarray(high)
     first, person = distinct(high)
     if len(first) == len(person) or np.array_equal(low[first][person], low):
         return first, person

@@ -68,7 +68,9 @@ class AttributeSet(Record):
         return int((self.reported >= 0).sum())
 
     def reports_of(self, pseudonyms: Octets) -> Indices:
-        return np.asarray(np.maximum(np.append(self.reported, MISSING)[look_up(pseudonyms, self.pseudonyms)], MISSING))
+        return np.asarray(
+            np.maximum(np.append(self.reported, MISSING).astype(np.int8)[look_up(pseudonyms, self.pseudonyms)], MISSING)
+        )
 
     def join(self, pseudonyms: Octets) -> tuple[Indices, Indices]:
         """Each row's person, and each person's stored level."""

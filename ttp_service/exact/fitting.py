@@ -8,7 +8,7 @@ import numpy as np
 from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.heads import Heads
-from shared.records import Floats
+from shared.records import Floats, Indices
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact import checks, crafted, guards
 from ttp_service.exact.estimation import Estimation
@@ -28,6 +28,23 @@ from ttp_service.residual.comparison import compare_with_residual
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.evidence import residual_delivery
 from ttp_service.settings import TtpSettings
+
+
+@dataclass(frozen=True)
+class Joined:
+    """All that a fit needs of an exact set."""
+
+    levels: list[str]
+    channel: Channel | None
+    # Each row's person, and each person's stored level.
+    person: Indices
+    reported: Indices
+    started: float
+
+    @classmethod
+    def of(cls, attributes: AttributeSet, request: FitRequest) -> "Joined":
+        started = time.perf_counter()
+        return cls(attributes.levels, attributes.channel, *attributes.join(request.pseudonyms), started)
 
 
 @dataclass(frozen=True)
@@ -61,10 +78,10 @@ class _Cleared:
         return fit_parity_curve(request, self.sample, self.channel, shares, self.held_out or self.sample, unaware, fair)
 
 
-def _clear(request: FitRequest, attributes: AttributeSet, settings: TtpSettings) -> _Cleared:
+def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings) -> _Cleared:
     levels = attributes.levels
     check_size(request, len(levels))
-    person, reported = attributes.join(request.pseudonyms)
+    person, reported = attributes.person, attributes.reported
     book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
@@ -144,6 +161,14 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
     return deliver(request, result, best_estimates)
 
 
+def fit_exact(
+    request: FitRequest, joined: Joined, settings: TtpSettings, secret: np.random.Generator, backend: Backend
+) -> Delivery:
+    """`secret` must be unknown to the insurer, or the error draws would give the exact covariance."""
+    estimate = _by_residual if request.options.estimator == "residual" else _row_by_row
+    return estimate(_clear(request, joined, settings), joined.started, secret, backend)
+
+
 def run_fit(
     request: FitRequest,
     attributes: AttributeSet,
@@ -151,7 +176,4 @@ def run_fit(
     secret: np.random.Generator,
     backend: Backend = on_threads,
 ) -> Delivery:
-    """`secret` must be unknown to the insurer, or the error draws would give the exact covariance."""
-    started = time.perf_counter()
-    estimate = _by_residual if request.options.estimator == "residual" else _row_by_row
-    return estimate(_clear(request, attributes, settings), started, secret, backend)
+    return fit_exact(request, Joined.of(attributes, request), settings, secret, backend)

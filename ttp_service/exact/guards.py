@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from shared.errors import RefusedFitError
+from shared.modelling.blocks import by_blocks
 from shared.modelling.design import distinct, largest
 from shared.modelling.leverage import leverages
 from shared.records import Flags, Floats, Indices
@@ -41,7 +42,7 @@ def check_people(sample: Sample, settings: TtpSettings) -> None:
 
 
 def check_groups(sample: Sample, channel: Channel | None, settings: TtpSettings) -> None:
-    reports = np.full(sample.person.max() + 1, MISSING)
+    reports = np.full(sample.person.max() + 1, MISSING, np.int8)
     reports[sample.person] = sample.reported
     counts = np.bincount(reports[reports >= 0], minlength=sample.levels)
     smallest = float(counts.min())
@@ -92,17 +93,19 @@ def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSetting
 
 
 def has_claims_to_fit(sample: Sample, used: Flags) -> bool:
-    y, v = sample.y[used], sample.v[used]
+    y, v = (sample.y, sample.v) if used.all() else (sample.y[used], sample.v[used])
     if not len(y) or y.sum() <= 0 or (sample.family.link == "logit" and y.sum() >= v.sum()):
         return False
-    return bool(np.ptp(y / v) > 1e-12 * np.abs(y / v).max())
+    rates = y / v
+    return bool(np.ptp(rates) > 1e-12 * rates.max())
 
 
 def residuals_of(sample: Sample, used: Flags) -> Floats:
     """From a fit that ignores S, on the rows in `used`."""
     coefficients = sample.public.pooled if used.all() else sample.take(used).public.pooled
-    mean = sample.family.mean(sample.cells.scores(coefficients))[0][sample.cell]
-    return np.asarray((sample.y - sample.v * mean) * sample.matched)
+    mean = sample.family.mean(sample.cells.scores(coefficients))[0]
+    y, v, cell, matched = sample.y, sample.v, sample.cell, sample.matched
+    return by_blocks(lambda rows: (y[rows] - v[rows] * mean[cell[rows]]) * matched[rows], len(y))
 
 
 def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:

@@ -1,6 +1,8 @@
 """A fit's job: from the stored request to a stored delivery or refusal."""
 
 import hashlib
+import io
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -13,7 +15,7 @@ from shared.options import check_can_be_private
 from shared.serving.logs import log
 from shared.storage.jobs import Job
 from ttp_service.custody import catalogue
-from ttp_service.exact.fitting import run_fit
+from ttp_service.exact.fitting import Joined, fit_exact
 from ttp_service.exact.opening import NotExactError, open_exact
 from ttp_service.fits import store
 from ttp_service.party import Ttp
@@ -26,7 +28,9 @@ from ttp_service.settings import TtpSettings
 def _load(ttp: Ttp, key: str) -> tuple[FitRequest, sa.RowMapping]:
     with ttp.database.read() as connection:
         row = store.get_row(connection, key)
-        content = b"".join(ttp.blobs.get(connection, f"fits/{key}/request/{part}") for part in range(row["parts"]))
+        parts = io.BytesIO()
+        parts.writelines(ttp.blobs.get(connection, f"fits/{key}/request/{part}") for part in range(row["parts"]))
+    content = parts.getvalue()
     if hashlib.sha256(content).hexdigest() != row["sha256"]:
         raise InputError("The parts do not match the fit's manifest.")
     request = FitRequest.unpack(content)
@@ -43,40 +47,46 @@ def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
     return on_cluster(settings)
 
 
-def _on_exact_set(ttp: Ttp, fit: sa.RowMapping, request: FitRequest, backend: Backend) -> Delivery:
-    seed = ttp.settings.study_seed
+# A fit that has been joined to its set.
+_Work = Callable[[FitRequest, Backend], Delivery]
+
+
+def _on_exact_set(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
+    seed, joined = ttp.settings.study_seed, Joined.of(open_exact(ttp, fit["attribute_set"]), request)
     secret = np.random.default_rng(int.from_bytes(ttp.secret(f"draws/{fit['key']}")) if seed is None else seed)
-    return run_fit(request, open_exact(ttp, fit["attribute_set"]), ttp.settings, secret, backend)
+    return lambda rows, backend: fit_exact(rows, joined, ttp.settings, secret, backend)
 
 
-def _on_private_set(
-    ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: FitRequest, backend: Backend
-) -> Delivery:
+def _on_private_set(ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: FitRequest) -> _Work:
     check_can_be_private(request.options, request.parity is not None)
     account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
     opened = open_private(ttp, row, request, account)
-    try:
-        delivery = fit_private(
-            request, opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people, backend
-        )
-    except RefusedFitError as error:
-        if not account.is_repeat:
-            raise
-        raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
-    return Delivery(result=delivery.result.model_copy(update={"release": account.release}), prices=delivery.prices)
+
+    def work(rows: FitRequest, backend: Backend) -> Delivery:
+        try:
+            delivery = fit_private(
+                rows, opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people, backend
+            )
+        except RefusedFitError as error:
+            if not account.is_repeat:
+                raise
+            raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
+        return Delivery(result=delivery.result.model_copy(update={"release": account.release}), prices=delivery.prices)
+
+    return work
 
 
-def _fit(ttp: Ttp, fit: sa.RowMapping, request: FitRequest, backend: Backend) -> Delivery:
+def _fit(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
     """The set decides the path, as it is now: it may have been made private while the fit waited."""
     with ttp.database.read() as connection:
         row = catalogue.row_by_id(connection, fit["attribute_set"])
     catalogue.check_allowed(ttp, row)
     if row["release_epsilon"] is not None:
-        return _on_private_set(ttp, fit, row, request, backend)
+        return _on_private_set(ttp, fit, row, request)
     try:
-        return _on_exact_set(ttp, fit, request, backend)
+        return _on_exact_set(ttp, fit, request)
     except NotExactError:
-        return _fit(ttp, fit, request, backend)
+        return _fit(ttp, fit, request)
 
 
 def _deliver(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest, delivery: Delivery) -> None:
@@ -115,8 +125,11 @@ def step(ttp: Ttp, job: Job) -> None:
     log("fit started", job=job.id, crashes=job.crashes)
     try:
         request, fit = _load(ttp, job.id)
+        work = _fit(ttp, fit, request)
+        # The pseudonyms have done their work, and are a fifth of the request.
+        request = request.model_copy(update={"pseudonyms": request.pseudonyms[:0].copy()})
         with _backend(ttp.settings) as backend:
-            delivery = _fit(ttp, fit, request, backend)
+            delivery = work(request, backend)
         _deliver(ttp, job, fit, request, delivery)
     except UnavailableError as error:
         give_up(ttp, job, str(error))

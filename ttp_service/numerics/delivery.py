@@ -47,6 +47,6 @@ def check_size(request: FitRequest, levels: int) -> None:
 def deliver(request: FitRequest, result: FitResult, best_estimates: Floats) -> Delivery:
     if request.held_out.any() and result.held_out_deviance is None:
         result = result.model_copy(update={"warnings": [*result.warnings, _HELD_OUT_WITHHELD]})
-    best_estimates = best_estimates[:, :: request.price_step]
+    best_estimates = best_estimates[:, :: request.price_step].copy()
     fair = Mixing(distribution=result.shares).fair(best_estimates)
     return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))

@@ -1,5 +1,6 @@
 """Rows as distinct rows and people, and the sums of products that estimators need of them."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -66,7 +67,7 @@ class Layout:
     @cached_property
     def repeated(self) -> Flags:
         """Marks the rows of people who have several."""
-        return np.asarray(np.bincount(self.person)[self.person] > 1)
+        return np.asarray((np.bincount(self.person) > 1)[self.person])
 
     @cached_property
     def _repeater(self) -> Indices:
@@ -83,8 +84,9 @@ class Layout:
 
     def person_norms(self, weights: Floats, basis: Floats) -> Floats:
         """‖Σ weight · basis · x‖ over each person's rows. Zero for a number that no row has."""
-        norms = np.zeros(int(self.person.max()) + 1)
-        norms[self.person] = np.abs(weights) * self.norms(basis)[self.cell]
+        norms, by_cell = np.zeros(int(self.person.max()) + 1), self.norms(basis)
+        for rows in row_blocks(len(weights)):
+            norms[self.person[rows]] = np.abs(weights[rows]) * by_cell.take(self.cell[rows])
         if self.repeated.any():
             totals, step = self.by_repeater(weights) @ self.one_hot, _CHUNK_VALUES // len(basis)
             chunks = (totals[start : start + step] @ basis.T for start in range(0, totals.shape[0], step))
@@ -94,15 +96,26 @@ class Layout:
 
 
 class Squares:
-    """Σ over people of f · t tᵀ, where t adds up weight · x over a person's rows. Several weights add up."""
+    """Σ over people of f · t tᵀ, where t adds up weight · x over a person's rows."""
 
-    def __init__(self, layout: Layout, *weights: Floats) -> None:
+    def __init__(self, layout: Layout, weights: Floats) -> None:
         self._layout = layout
-        self._alone = np.sum([layout.by_cell(np.square(each) * ~layout.repeated) for each in weights], axis=0)
-        self._totals = []
+        squares = np.square(weights)
+        squares[layout.repeated] = 0
+        self._alone, self._totals = layout.by_cell(squares), []
         if layout.repeated.any():
-            self._totals = [layout.by_repeater(each) @ layout.one_hot for each in weights]
+            self._totals = [layout.by_repeater(weights) @ layout.one_hot]
             self._averaging = layout.by_repeater(1 / np.bincount(layout.person)[layout.person])
+
+    def blended(self, share: float, other: "Squares", other_share: float) -> "Squares":
+        blend, pairs = copy(self), ((share, self), (other_share, other))
+        blend._alone = share * self._alone + other_share * other._alone
+        blend._totals = [totals * np.sqrt(weight) for weight, each in pairs for totals in each._totals]
+        return blend
+
+    def total(self, basis: Floats) -> float:
+        """Σ ‖basis · t‖²."""
+        return float(np.sum(basis @ self.gram(np.ones(self._layout.cells.rows)) * basis))
 
     def gram(self, factor: Floats) -> Floats:
         """`factor` is f for each cell. A person in several cells gets their mean."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.modelling.blocks import by_blocks, row_blocks
 from shared.modelling.design import largest
 from shared.records import Floats
 from ttp_service.numerics.rows import Rows
@@ -65,9 +66,15 @@ def _kind(rows: Rows) -> str:
     return "counts" if are_counts else "amounts"
 
 
+def _shrink(values: Floats, norms: Floats, bound: float, rows: Rows) -> None:
+    """In place, since few people are over the bound."""
+    over = np.flatnonzero((norms > bound)[rows.person])
+    values[over] *= shrinkage(norms[rows.person[over]], bound)
+
+
 def cap_residuals(rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float) -> Capped:
-    layout, expected = rows.layout, weights * rows.v * np.abs(unaware)
-    residuals, total = weights * (rows.y - rows.v * unaware), max(float(expected.sum()), 1e-100)
+    layout, total = rows.layout, max(float(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware))), 1e-100)
+    residuals = by_blocks(lambda some: weights[some] * (rows.y[some] - rows.v[some] * unaware[some]), len(weights))
     norms = layout.person_norms(residuals, basis)
     highest = outlier_bound(norms)
     top = np.sort(largest(norms, 1 + int(_MOST_CAPPED * np.count_nonzero(norms))))[::-1]
@@ -76,12 +83,19 @@ def cap_residuals(rows: Rows, unaware: Floats, weights: Floats, basis: Floats, n
         *(float(top[rank]) for rank in 2 ** np.arange(int(np.log2(len(top)))) if 0 < top[rank] < highest),
     ]
     some = norms > bounds[-1]
-    claims, excess = (np.bincount(rows.person, each)[some] / total for each in (weights * rows.y, residuals))
-    squares = float(np.sum(np.minimum(norms, highest) ** 2)) + 1e-100
+    their_rows = np.flatnonzero(some[rows.person])
+    number = np.flatnonzero(some).searchsorted(rows.person[their_rows])
+    amounts = (weights[their_rows] * rows.y[their_rows], residuals[their_rows])
+    claims, excess = (np.bincount(number, each, int(some.sum())) / total for each in amounts)
+    squares = float(np.linalg.norm(np.minimum(norms, highest)) ** 2) + 1e-100
     people = _People(norms[some], highest, claims, excess, squares, _kind(rows))
     bound = min(bounds, key=lambda each: people.error(each, noise, total * basis[0, 0]))
-    capped = residuals * shrinkage(norms, bound)[rows.person]
-    capped -= expected * (capped.sum() / total)
+    _shrink(residuals, norms, bound, rows)
+    del norms
+    excess_share = residuals.sum() / total
+    for block in row_blocks(len(residuals)):
+        residuals[block] -= weights[block] * rows.v[block] * np.abs(unaware[block]) * excess_share
     # Centring may carry someone past the bound again.
-    capped *= shrinkage(layout.person_norms(capped, basis), bound)[rows.person] / bound
-    return Capped(capped, max(people.kept(bound), 0.05) / bound)
+    _shrink(residuals, layout.person_norms(residuals, basis), bound, rows)
+    residuals /= bound
+    return Capped(residuals, max(people.kept(bound), 0.05) / bound)

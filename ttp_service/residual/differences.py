@@ -49,17 +49,20 @@ def measure_claims(rows: Rows, flexible: Floats, heard: Floats, link: Link, meas
     """`flexible` is m for each row, `heard` its weight, and `link` the scale on which the groups differ."""
     layout, family, noise = rows.layout, rows.family, measure.noise(parts)
     unaware = _usable(flexible, float(rows.y.sum() / rows.v.sum()), link, family)
-    basis, variance = whitening(layout), family.variance(unaware)
-    weights = heard * link_slope(link, unaware) / variance * (levelling(layout, basis) if noise else 1)
+    basis = whitening(layout)
+    weights = heard * link_slope(link, unaware) / family.variance(unaware)
+    if noise:
+        weights *= levelling(layout, basis)
     capped = cap_residuals(rows, unaware, weights, basis, noise)
-    query = Query(layout, capped.residuals, basis)
-    modelled = weights * np.sqrt(rows.v * variance)
-    modelled *= np.linalg.norm(layout.person_norms(capped.residuals, basis))
-    modelled /= np.linalg.norm(layout.person_norms(weights * np.sqrt(rows.v * variance), basis))
-    squares = Squares(layout, np.sqrt(_OBSERVED_SHARE) * capped.residuals, np.sqrt(1 - _OBSERVED_SHARE) * modelled)
-    sums = Sums(query, measure(query, parts), noise, squares, Squares(layout, capped.residuals))
-    exposure = layout.by_cell(weights * rows.v)
-    return ClaimSums(sums, link, exposure * capped.response, layout.by_cell(weights * rows.v * unaware) / exposure)
+    query, actual = Query(layout, capped.residuals, basis), Squares(layout, capped.residuals)
+    modelled = Squares(layout, weights * np.sqrt(rows.v * family.variance(unaware)))
+    scale = (1 - _OBSERVED_SHARE) * actual.total(basis) / modelled.total(basis)
+    squares = actual.blended(_OBSERVED_SHARE, modelled, scale)
+    sums, exposure = (
+        Sums(query, measure(query, parts), noise, squares, actual),
+        layout.by_cell(weights := weights * rows.v),
+    )
+    return ClaimSums(sums, link, exposure * capped.response, layout.by_cell(weights * unaware) / exposure)
 
 
 def _formula(

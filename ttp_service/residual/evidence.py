@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from shared.messages import Delivery, FitResult, GroupModel, Noise
+from shared.messages import Delivery, FitResult, GroupMeans, GroupModel, Noise
 from shared.modelling.bands import band_edges, with_bands
-from shared.records import Floats
+from shared.records import Floats, Indices
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.delivery import checked_prices, deliver, level_warnings
 from ttp_service.numerics.measuring import Measure
@@ -18,9 +18,10 @@ from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
-from ttp_service.residual.totals import group_figures, held_out_deviance
+from ttp_service.residual.totals import chances_given_claims, group_figures, held_out_deviance
 
 _HELD_OUT_PARTS = 3
+_MOST_ROWS_BY_GROUP = 1_500_000
 
 
 def _noise(fit: ResidualFit, estimate: NoiseEstimate | None) -> Noise:
@@ -40,10 +41,26 @@ def _held_out(
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
 
 
-def _columns(y: Floats, v: Floats, prices: list[Floats]) -> Floats:
-    columns = np.vstack([v, y, *prices, np.broadcast_to(1.0, len(v))])
-    columns[2:-1] *= v
-    return columns
+def _groups(
+    fit: ResidualFit,
+    best_estimates: Floats,
+    more_prices: Floats | None,
+    measure: Measure,
+    parts: int,
+    generator: np.random.Generator,
+) -> tuple[GroupMeans, int]:
+    """Of a very large book, on a random part of its people. The figures' errors include that."""
+    rows, people = fit.rows, int(fit.rows.person.max()) + 1
+    some: Indices | slice = slice(None)
+    if len(rows.y) > _MOST_ROWS_BY_GROUP:
+        chosen = np.random.default_rng(fit.request.seed).random(people, np.float32) < _MOST_ROWS_BY_GROUP / len(rows.y)
+        some = np.flatnonzero(chosen[rows.person])
+    y, v, prices = fit.request.shown(best_estimates)
+    shown = (y, *prices, *([] if more_prices is None else [more_prices]))
+    columns = np.vstack([v[some], *(each[..., some] for each in shown), np.ones(len(v[some]))])
+    columns[2:-1] *= columns[0]
+    chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
+    return group_figures(columns, rows.person[some], chances, fit.channel, measure, parts, generator)
 
 
 def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
@@ -76,13 +93,9 @@ def residual_delivery(
 ) -> Delivery:
     """`held_out` is None where no figure may be given for those rows. `more_prices` get group means too."""
     request, tariff, rows = fit.request, fit.tariff, fit.rows
-    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]))
-    y, v, prices = request.shown(own := best_estimates[:, request.fitted])
-    prices += [] if more_prices is None else [more_prices]
     parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
-    groups, matched_percent = group_figures(
-        rows, fit.membership, own, _columns(y, v, prices), measure, parts, generator
-    )
+    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]))
+    groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)
     claim_errors = tariff.claim_errors(generator)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.blocks import Backend
+from shared.modelling.blocks import Backend, by_blocks
 from shared.modelling.design import Design
 from shared.modelling.families import Family, Link
 from shared.modelling.heads import Heads
@@ -48,7 +48,8 @@ def _projected_errors(
 
 def _sandwich_errors(rows: Rows, glm: Optimum, mean: Floats, weights: Floats, generator: np.random.Generator) -> Floats:
     """(draws, width), clustered by person. They are public, and the same for every head."""
-    scores = weights[rows.layout.cell] * (rows.y - rows.v * mean[rows.layout.cell])
+    cell = rows.layout.cell
+    scores = by_blocks(lambda some: weights[cell[some]] * (rows.y[some] - rows.v[some] * mean[cell[some]]), len(cell))
     meat, bread = Squares(rows.layout, scores).gram(np.ones(len(mean))), glm.covariance()
     return draw_errors(bread @ (meat + glm.prior) @ bread, generator)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from shared.messages import GroupMeans
 from shared.modelling.blocks import by_blocks, on_blocks
-from shared.modelling.design import Design
+from shared.modelling.design import Design, distinct
 from shared.records import Floats, Indices
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.layout import Layout
@@ -55,30 +55,30 @@ def group_totals(
     # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
     basis = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T / scale
     # One column for each person. Where nobody has a second row, that is the rows themselves.
-    rows_of = np.bincount(person)
-    is_plain = len(rows_of) == len(person) and np.array_equal(person, np.arange(len(person)))
-    totals = columns if is_plain else np.array([np.bincount(person, row) for row in columns], float)
+    number = np.arange(len(person)) if (np.diff(person) > 0).all() else distinct(person)[1]
+    rows_of = np.bincount(number)
+    totals = columns if len(rows_of) == len(person) else np.array([np.bincount(number, row) for row in columns], float)
     norms = by_blocks(lambda people: np.linalg.norm(basis @ totals[:, people], axis=0), len(rows_of))
     noise = measure.noise(parts)
     bound = outlier_bound(norms)
     if noise and norms.any():
         bound = min(bound, float(np.quantile(norms[norms > 0], 1 - _CUT_BACK)))
-    kept = shrinkage(norms, bound)[person]
+    kept = shrinkage(norms, bound)[number]
     layout = Layout(Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[]), np.arange(len(person)), person)
     measured = bound * measure(Query(layout, kept / bound, np.pad(basis, ((0, 0), (1, 0)))), parts)
     undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
     estimate = correction @ measured @ undo + (chances * (1 - kept)) @ columns.T
     errors = []
     for report in channel.matrix:
-        covariance = _second_moments(totals, np.bincount(person, report @ chances) / np.maximum(rows_of, 1), basis)
+        covariance = _second_moments(totals, np.bincount(number, report @ chances) / rows_of, basis)
         errors.append(draw_errors(covariance + (bound * noise) ** 2 * np.eye(len(basis)), generator))
     spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo, axis=0)
     return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
 
 
-def _chances_given_claims(rows: Rows, membership: Membership, best_estimates: Floats) -> Floats:
+def chances_given_claims(rows: Rows, chosen: Indices | slice, membership: Membership, best_estimates: Floats) -> Floats:
     """A large claim is likelier to be from a group that claims more. This is Bayes' rule to first order."""
-    cell, y, v = rows.layout.cell, rows.y, rows.v
+    cell, y, v = rows.layout.cell[chosen], rows.y[chosen], rows.v[chosen]
 
     def moments(some: slice) -> tuple[Floats, Floats, Floats, Floats]:
         groups = membership.groups.take(cell[some], axis=1)
@@ -101,10 +101,10 @@ def _chances_given_claims(rows: Rows, membership: Membership, best_estimates: Fl
 
 
 def group_figures(
-    rows: Rows,
-    membership: Membership,
-    best_estimates: Floats,
     columns: Floats,
+    person: Indices,
+    chances: Floats,
+    channel: Channel,
     measure: Measure,
     parts: int,
     generator: np.random.Generator,
@@ -113,11 +113,10 @@ def group_figures(
 
     `columns` are the exposure, the claims, each price times the exposure, and ones.
     """
-    chances = _chances_given_claims(rows, membership, best_estimates)
-    totals = group_totals(columns, rows.person, chances, membership.channel, measure, parts, generator)
+    totals = group_totals(columns, person, chances, channel, measure, parts, generator)
     matched = float(totals.estimate[:, -1].sum())
-    is_complete = matched + 3 * totals.noise[-1] >= len(rows.v)
-    percent = 100 if is_complete else max(round(100 * matched / len(rows.v)), 0)
+    is_complete = matched + 3 * totals.noise[-1] >= len(person)
+    percent = 100 if is_complete else max(round(100 * matched / len(person)), 0)
     sums, errors = totals.estimate[:, :-1], totals.errors[..., :-1]
     whole = max(float(sums[:, 0].sum()), 1e-9 * float(columns[0].sum()))
     divisors, divisor_errors = np.empty_like(sums), np.empty_like(errors)
