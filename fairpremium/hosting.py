@@ -13,7 +13,6 @@ from pathlib import Path
 
 from fairpremium.connection import ServiceError
 from fairpremium.interrupts import interrupts_held
-from shared.serving.memory import ONE_BLAS_THREAD
 
 # A study keeps the operator's guards and limits, but must never touch a deployment's database or keys.
 _DEPLOYMENT = re.compile(r"FAIRPREMIUM_(TTP|INSURER)_(DATABASE_|TLS_|CLIENT_|TTP_|STUDY_|CA_|HEALTH_).*", re.IGNORECASE)
@@ -44,7 +43,8 @@ class Host:
 
 @contextmanager
 def hosting(seed: int | None) -> Iterator[Host]:
-    environment = ONE_BLAS_THREAD | {
+    # The host forks, so no library may start a thread on import.
+    environment = {"OPENBLAS_NUM_THREADS": "1"} | {
         name: value for name, value in os.environ.items() if not _DEPLOYMENT.fullmatch(name)
     }
     stack = ExitStack()

@@ -60,7 +60,7 @@ def _numeric(table: Table, name: str, numbers: Numbers) -> Column:
     detail = f"{seen[0]:.10g} to {seen[-1]:.10g}" + (
         f"; not a number in {table.where(numbers.unreadable)}" if bad else ""
     )
-    if twins := twin_codes(table, name, numbers.values, 5):
+    if twins := twin_codes(table, name, numbers.decimal, 5):
         detail += f"; has both {twins[0]} and {twins[1]}"
     codes, empty = (seen.searchsorted(numbers.values) + 1) * is_known, table.rows - int(is_known.sum()) - bad
     return Column(name, "number", empty, len(seen), detail, codes, numbers.values, has_text=bool(bad))

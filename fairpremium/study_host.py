@@ -21,6 +21,7 @@ from fairpremium.launcher import launch, spawn_anew
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from shared.serving.forking import Forked
+from shared.serving.memory import keep_freed_memory
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
 
@@ -44,6 +45,7 @@ def _fork(
 def main(directory: str, seed: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    keep_freed_memory()
     spawn = _fork if sys.platform == "linux" else spawn_anew
     try:
         with suppress(KeyboardInterrupt), launch(Path(directory), study_seed=int(seed) if seed else None, spawn=spawn):

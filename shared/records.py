@@ -10,9 +10,9 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, Ser
 from safetensors import SafetensorError
 
 from shared.errors import InputError
+from shared.tensors import as_safetensors, compacted, expanded
 
 _FORMAT, _COMPACT_FORMAT = 1, 2
-_FEWEST_PACKED, _MOST_VALUES = 10_000, 1 << 16
 _DOCUMENT = "document"
 
 
@@ -45,46 +45,6 @@ Flags = Annotated[NDArray[np.bool_], _attach(np.bool_), PlainSerializer(_detach)
 Indices = NDArray[np.integer[Any]]
 
 
-def _as_indices(row: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
-    """Its few values, and each entry's position among them."""
-    import polars as pl
-
-    # As bits, so that every value comes back exactly.
-    bits = pl.Series(row.view(f"i{row.itemsize}"))
-    if bits.gather_every(len(row) // 2000).n_unique() > 1500 or len(values := bits.unique().sort()) > _MOST_VALUES:
-        return None
-    kind = pl.UInt8 if len(values) <= 256 else pl.UInt16
-    positions = bits.replace_strict(values, pl.int_range(len(values), dtype=pl.UInt32, eager=True).cast(kind))
-    return values.to_numpy().view(row.dtype), positions.to_numpy()
-
-
-def _compacted(tensors: dict[str, NDArray[Any]]) -> tuple[dict[str, NDArray[Any]], dict[str, list[int]]]:
-    """Each long row that has few values, as those and their positions; and the shapes of the arrays so split."""
-    compact, shapes = {}, {}
-    for name, array in tensors.items():
-        if array.ndim not in (1, 2) or array.shape[-1] < _FEWEST_PACKED or array.itemsize == 1 or not array.size:
-            compact[name] = array
-        elif array.dtype == np.int16:
-            compact[name] = array.astype(np.int8) if np.abs(array).max() < 128 else array
-        else:
-            shapes[name] = list(array.shape)
-            for number, row in enumerate(np.atleast_2d(array)):
-                if found := _as_indices(row):
-                    compact[f"{name}.{number}.values"], row = found
-                compact[f"{name}.{number}"] = row
-    return compact, shapes
-
-
-def _expanded(compact: dict[str, NDArray[Any]], shapes: dict[str, list[int]]) -> dict[str, NDArray[Any]]:
-    tensors = {name: array.astype(np.int16) if array.dtype == np.int8 else array for name, array in compact.items()}
-    for name, shape in shapes.items():
-        rows = [
-            (compact[f"{name}.{n}"], compact.get(f"{name}.{n}.values")) for n in range(shape[0] if shape[1:] else 1)
-        ]
-        tensors[name] = np.stack([row if values is None else values.take(row) for row, values in rows]).reshape(shape)
-    return tensors
-
-
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -94,10 +54,10 @@ class Record(BaseModel):
         body = self.model_dump(mode="json", context=tensors)
         layout: dict[str, object] = {"format": _FORMAT}
         if compact:
-            tensors, shapes = _compacted(tensors)
+            tensors, shapes = compacted(tensors)
             layout = {"format": _COMPACT_FORMAT, "shapes": shapes}
         document = json.dumps({**layout, "body": body}).encode()
-        return safetensors.numpy.save({**tensors, _DOCUMENT: np.frombuffer(document, np.uint8)})
+        return as_safetensors({**tensors, _DOCUMENT: np.frombuffer(document, np.uint8)})
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
@@ -105,7 +65,7 @@ class Record(BaseModel):
             tensors = safetensors.numpy.load(data)
             document = json.loads(tensors[_DOCUMENT].tobytes())
             if document["format"] == _COMPACT_FORMAT:
-                tensors = _expanded(tensors, dict(document["shapes"]))
+                tensors = expanded(tensors, dict(document["shapes"]))
             elif document["format"] != _FORMAT:
                 raise InputError(f"The {cls.__name__} record comes from a newer version of fairpremium.")
             return cls.model_validate(document["body"], context=tensors)

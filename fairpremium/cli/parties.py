@@ -10,6 +10,7 @@ import typer
 from fairpremium.cli import console
 from fairpremium.cli.upkeep import Directory, add_upkeep
 from shared.errors import InputError
+from shared.serving.memory import tune_process
 
 if TYPE_CHECKING:
     from insurer_service.party import Insurer
@@ -80,6 +81,7 @@ def serve_ttp(
     directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
 ) -> None:
     """Serve until SIGTERM. Other settings come from FAIRPREMIUM_TTP_ variables."""
+    tune_process()
     from ttp_service.app import run
 
     party = ttp_at(directory, host=host, port=port)
@@ -228,6 +230,7 @@ def serve_insurer(
     directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
 ) -> None:
     """Serve until SIGTERM. Other settings come from FAIRPREMIUM_INSURER_ variables."""
+    tune_process()
     from insurer_service.app import run
 
     run(insurer_at(directory, host=host, port=port), inherited)

@@ -1,5 +1,6 @@
 """The insurer's own half of a fit: T, the unaware price, and the request for the TTP."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,7 @@ class Severity:
 def _with_network(book: Book, transform: Transform, values: Values) -> Transform:
     from insurer_service.transforms.network import learn_network
 
-    spec, rows = book.spec, book.fitted
+    spec, rows = book.spec, book.fitted_rows
     encoded = transform.encode(values, len(book.y)).take(rows)
     network = learn_network(
         encoded, book.y[rows], book.v[rows], book.person[rows], spec.loss_family, spec.transform.hidden, spec.seed
@@ -78,7 +79,7 @@ def _with_network(book: Book, transform: Transform, values: Values) -> Transform
 
 def _fit_glm(book: Book, design: Design) -> Heads:
     """Shrunk as the heads are, so that the two prices differ by the attribute's effect alone."""
-    spec, rows = book.spec, book.fitted
+    spec, rows = book.spec, book.fitted_rows
     shrinks: Credibility = "every factor" if spec.fit.estimator == "residual" else "many levels"
     if spec.fit.estimator == "corrected-risk" and not spec.fit.penalty:
         shrinks = "none"
@@ -89,7 +90,7 @@ def _fit_glm(book: Book, design: Design) -> Heads:
 def _fit_networks(book: Book, design: Design) -> Heads:
     from insurer_service.transforms.network import fit_unaware_networks
 
-    spec, rows = book.spec, book.fitted
+    spec, rows = book.spec, book.fitted_rows
     return fit_unaware_networks(
         design, book.y[rows], book.v[rows], book.person[rows], spec.loss_family, spec.fit, spec.seed
     )
@@ -104,7 +105,7 @@ def _encoder_groups(book: Book, transform: Transform) -> list[list[int]]:
 def _boost(
     book: Book, own: OwnModel, values: Values, fitted: Design, effort: Effort, warnings: list[str]
 ) -> Trees | None:
-    spec, rows, factors = book.spec, book.fitted, own.transform.factors
+    spec, rows, factors = book.spec, book.fitted_rows, own.transform.factors
     columns, start = [values[factor.name][rows] for factor in factors], own.unaware.members[0].scores(fitted)[0]
     claims = (book.y[rows], book.v[rows], book.person[rows])
     monotone = directions(factors, spec.transform.monotone if effort is THOROUGH else {})
@@ -156,7 +157,7 @@ def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, Values
     if book.spec.transform.kind == "network" and transform.factors:
         transform = _with_network(book, transform, values)
     design = transform.design(values, len(book.y))
-    fitted, y, v = design.take(book.fitted), book.y[book.fitted], book.v[book.fitted]
+    fitted, y, v = design.take(book.fitted), book.y[book.fitted_rows], book.v[book.fitted_rows]
     warnings += diagnosis.collinear_factors(transform, fitted)
     warnings += diagnosis.one_sided_levels(transform, fitted, book.spec.loss_family, y, v)
     warnings += diagnosis.lost_factors(transform, values, len(book.y))
@@ -167,7 +168,7 @@ def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPric
     if book.offset is None and severity is None:
         return None
     multipliers = np.ones((1, len(book.y))) if book.offset is None else book.offset[None]
-    unaware, shown, sent = unaware * multipliers[0], severity.whole if severity else book, book.v > 0
+    unaware, shown, sent = unaware * multipliers[0], severity.whole if severity else book, book.exposed_rows
     if severity:
         inputs = severity.part.read(book.table, as_fitted=True)
         multipliers, unaware = (
@@ -189,13 +190,19 @@ def prepare(
     is_part: bool = False,
 ) -> tuple[Draft, FitRequest]:
     """`for_residual` is whether the TTP has that estimator, which is the only use of m."""
-    spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.v > 0
+    spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.exposed_rows
     transform, values, design = _learn_transform(plain, warnings)
-    own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
+    # Hashing keeps one core in Python, while the fits mostly run outside it.
+    with ThreadPoolExecutor(1) as pool:
+        pseudonyms = pool.submit(pseudonymise, book.ids, linkage_key)
+        own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
+    del values
     if spec.offset:
         own = own.model_copy(update={"offset": Multiplier.of(book.table, spec.offset, "offset")})
     as_priced = _as_priced(book, unaware, severity)
-    premiums = np.array([p[sent] for p in (unaware, None if as_priced else book.current_premium()) if p is not None])
+    premiums = unaware[None, sent]
+    if not as_priced and (current := book.current_premium()) is not None:
+        premiums = np.vstack([premiums, current[sent]])
     design = design.take(sent)
     if not design.is_sound() or not (np.abs(premiums) <= 1e30).all():
         raise InputError(_TOO_FAR_OUT)
@@ -207,7 +214,7 @@ def prepare(
         encoder_groups=_encoder_groups(book, transform),
         seed=spec.seed,
         design=design,
-        pseudonyms=pseudonymise(book.ids.filter(sent), linkage_key),
+        pseudonyms=pseudonyms.result()[sent],
         y=plain.y[sent],
         v=plain.v[sent],
         held_out=book.held_out[sent],

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import polars as pl
 from fastapi import APIRouter, Body, Request, Response
+from fastapi.responses import StreamingResponse
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
@@ -31,6 +32,7 @@ from shared.tables.writer import to_csv
 
 router = APIRouter(prefix="/v1", tags=["models"])
 _SPEC = {"id": "id", "response": "claims", "family": "poisson", "features": ["age", "smoker"]}
+_STREAMED_ROWS = 50_000
 _ID, _OTHER_ID = "0f8fad5bd9cb469fa16570867728950e", "7c9e6679742540de944be07fc1f90ae7"
 
 
@@ -56,7 +58,11 @@ class CsvResponse(Response):
 
 
 def _csv(frame: pl.DataFrame, name: str) -> Response:
-    return CsvResponse(to_csv(frame), headers={"Content-Disposition": f'attachment; filename="{name}.csv"'})
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    if frame.height <= _STREAMED_ROWS:
+        return CsvResponse(to_csv(frame), headers=headers)
+    pieces = (to_csv(rows, header=not number) for number, rows in enumerate(frame.iter_slices(_STREAMED_ROWS)))
+    return StreamingResponse(pieces, media_type=CsvResponse.media_type, headers=headers)
 
 
 def _require_columns(insurer: Insurer, upload: str, names: list[str], kind: str) -> None:

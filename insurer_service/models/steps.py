@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from insurer_service.models import store
-from insurer_service.models.agreement import agree
+from insurer_service.models.agreement import Agreement, agree
 from insurer_service.models.derivation import assemble
 from insurer_service.models.frequency_severity import part_ids, severity_of, unfinished_part
 from insurer_service.models.loading import load_table, price_book
@@ -20,7 +20,7 @@ from insurer_service.portfolios.book import read_book
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
-from shared.messages import Delivery, FitState, Manifest, Prices, in_parts
+from shared.messages import Delivery, FitRequest, FitState, Manifest, Prices, in_parts
 from shared.modelling.pricing import choose_mixing
 from shared.serving.logs import log
 from shared.storage.jobs import Job
@@ -58,15 +58,19 @@ class Steps:
         with self.insurer.database.read() as connection:
             return self.insurer.blobs.get(connection, f"models/{job.id}/draft/{name}")
 
+    def _own_half(self, plan: Plan, agreed: Agreement) -> tuple[Draft, FitRequest]:
+        book, linkage_key = (
+            read_book(load_table(self.insurer, plan), agreed.spec),
+            self.insurer.invitation().linkage_key,
+        )
+        severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
+        is_part = plan.release_sharing is not None
+        return prepare(book, linkage_key, for_residual=agreed.has_residual, severity=severity, is_part=is_part)
+
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
         agreed = agree(plan.spec, self.ttp.terms(plan.attribute_set))
         self._show(job, "Transforming the factors")
-        book = read_book(load_table(self.insurer, plan), agreed.spec)
-        severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
-        linkage_key = self.insurer.invitation().linkage_key
-        draft, request = prepare(
-            book, linkage_key, for_residual=agreed.has_residual, severity=severity, is_part=bool(plan.release_sharing)
-        )
+        draft, request = self._own_half(plan, agreed)
         draft.warnings.extend(agreed.warnings)
         asked = {"release_sharing": plan.release_sharing or (1, 1), "price_step": _price_step(request.design.rows)}
         packed = request.model_copy(update=asked).pack(compact=agreed.has_residual)

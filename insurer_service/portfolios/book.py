@@ -36,7 +36,7 @@ class Book:
     recoveries: int = 0
     claimless: int = 0
 
-    @cached_property
+    @property
     def ids(self) -> pl.Series:
         return read_ids(self.table, self.spec.id)
 
@@ -57,6 +57,15 @@ class Book:
     @cached_property
     def fitted(self) -> Flags:
         return np.asarray((self.v > 0) & ~self.held_out)
+
+    @cached_property
+    def fitted_rows(self) -> Flags | slice:
+        """Picks them without a copy, if they are all the rows."""
+        return slice(None) if self.fitted.all() else self.fitted
+
+    @cached_property
+    def exposed_rows(self) -> Flags | slice:
+        return slice(None) if (exposed := self.v > 0).all() else exposed
 
     @property
     def unexposed(self) -> int:
@@ -97,7 +106,7 @@ class Book:
                 f"{unexposed:,} rows have zero exposure, {claimed:,} of them with claims. "
                 "They are priced, but left out of the fit."
             )
-        if (claimed := int((self.y[self.fitted] > 0).sum())) < _FEW_CLAIMS:
+        if (claimed := int((self.y[self.fitted_rows] > 0).sum())) < _FEW_CLAIMS:
             found.append(
                 f"Only {claimed} fitted rows have a claim, so the prices, and above all those by group, are weak."
             )
@@ -171,7 +180,7 @@ def read_book(table: Table, spec: ModelSpec) -> Book:
     book = Book(table, spec, y, v, capped, int(negative.sum()), int(claimless.sum()))
     if not book.fitted.any():
         raise InputError(f"No row has {'a claim' if is_severity else 'any exposure'} to fit on.")
-    rates = y[book.fitted] / v[book.fitted]
+    rates = y[book.fitted_rows] / v[book.fitted_rows]
     if np.ptp(rates) <= 1e-12 * rates.max():
         raise InputError(f"{response} is the same in every row ({rates[0]:g} per unit of exposure): nothing to fit.")
     if spec.family == "bernoulli" and y[book.fitted].sum() >= v[book.fitted].sum():

@@ -12,6 +12,7 @@ from insurer_service.transforms.factors import Factor
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
+from shared.modelling.blocks import by_blocks
 from shared.modelling.design import Design
 from shared.modelling.families import inverse_link
 from shared.modelling.heads import Heads
@@ -19,6 +20,9 @@ from shared.modelling.pricing import Mixing
 from shared.modelling.splitting import Split
 from shared.records import Floats, Indices, Record
 from shared.tables.table import Table
+
+# The trees price each distinct row once, within blocks of this many.
+_MERGED_ROWS = 350_000
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,14 @@ class OwnModel(Record):
     def with_trees(self, trees: Trees | None, values: Values, design: Design) -> Floats:
         if trees is None:
             return np.asarray(self.unaware.prices(design)[0])
-        encoded = trees.grid.encode([values[factor.name] for factor in self.transform.factors])
-        with np.errstate(over="ignore"):
-            return inverse_link(self.unaware.link, self.unaware.members[0].scores(design)[0] + trees.scores(encoded))
+
+        def prices(rows: slice) -> Floats:
+            encoded = trees.grid.encode([values[factor.name][rows] for factor in self.transform.factors])
+            scores = self.unaware.members[0].block_scores(design.take(rows))[0] + trees.scores(encoded)
+            with np.errstate(over="ignore"):
+                return inverse_link(self.unaware.link, scores)
+
+        return by_blocks(prices, design.rows, _MERGED_ROWS) if design.rows > 1 else prices(slice(None))
 
     def inputs(self, values: Values, rows: int) -> Inputs:
         """A control that `values` lacks is at its reference."""

@@ -124,9 +124,10 @@ def _thinned(y: Floats, expected: Floats, generator: np.random.Generator) -> tup
     claimed = y > 0
     with_claims = min(int(claimed.sum()), _MOST_CLAIMANTS)
     without = max(_CLAIMLESS_EACH * with_claims, _FEWEST_CLAIMLESS)
-    chances = np.abs(expected) * (without / max(float(np.abs(expected) @ ~claimed), 1e-300))
+    chances = np.abs(expected)
+    chances *= without / max(float(chances.sum(where=~claimed)), 1e-300)
     chances[claimed] = with_claims / max(int(claimed.sum()), 1)
-    rows = np.flatnonzero(generator.random(len(y)) < chances)
+    rows = np.flatnonzero(generator.random(len(y), np.float32) < chances)
     return rows, 1 / np.minimum(chances[rows], 1)
 
 
@@ -144,12 +145,14 @@ def fit_trees(
 ) -> Trees | None:
     """`start` is each row's score under the GLM. None if trees predict fresh people no better than that."""
     generator, mean = np.random.default_rng([seed, int.from_bytes(b"trees")]), family.mean(start)
-    dispersion = max(float(np.sum((y - v * mean) ** 2) / (v @ family.variance(mean))), 1e-200)
+    variance, expected = float(v @ family.variance(mean)), v * mean
+    del mean
+    dispersion = max(float(np.linalg.norm(y - expected) ** 2) / variance, 1e-200)
     if effort.thins and len(y) > _THINNED_FROM:
-        rows, weights = _thinned(y, v * mean, generator)
+        rows, weights = _thinned(y, expected, generator)
         columns, start, person = [column[rows] for column in columns], start[rows], person[rows]
         # Weighting adds noise, so the sample tells less than the book.
-        noise = (y - v * mean)[rows] ** 2 * weights
+        noise = (y[rows] - expected[rows]) ** 2 * weights
         dispersion *= float(noise @ weights / max(noise.sum(), 1e-300))
         y, v = y[rows] * weights, v[rows] * weights
     fold = generator.permutation(len(y))[distinct(person)[1]] % _FOLDS

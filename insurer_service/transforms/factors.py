@@ -133,8 +133,8 @@ class BandFactor(_Numeric):
         return np.array(self.edges)
 
     def bands(self, values: Floats) -> Indices:
-        codes = self._edges.searchsorted(values, side="right")
-        return np.where(np.isnan(values), self.empty_code, codes) if self.accepts_empty else codes
+        codes = self._edges.searchsorted(values, side="right").astype(np.int16)
+        return np.where(np.isnan(values), np.int16(self.empty_code), codes) if self.accepts_empty else codes
 
 
 class NumberFactor(_Numeric):

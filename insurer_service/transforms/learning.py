@@ -36,13 +36,14 @@ class _Learner:
         return self.book.spec.transform.min_level_people
 
     def _people(self, codes: Indices, size: int) -> Indices:
-        codes = codes[self.book.fitted]
+        codes = codes[self.book.fitted_rows]
         if self.book.person.max() + 1 < len(self.book.person):
             codes = codes[distinct(self.book.person[self.book.fitted] * size + codes)[0]]
         return np.bincount(codes, minlength=size)
 
     def _exposure(self, codes: Indices, size: int) -> Floats:
-        return np.bincount(codes, self.book.v * self.book.fitted, size).astype(float)
+        rows = self.book.fitted_rows
+        return np.bincount(codes[rows], self.book.v[rows], size).astype(float)
 
     def levels(self, name: str) -> tuple[LevelFactor | None, np.ndarray]:
         found = read_levels(self.book.table, name, limits.LEVELS_PER_FACTOR - 1)
@@ -77,7 +78,7 @@ class _Learner:
             reference=[*found.labels, ""][largest],
             keeps_zeros=found.key is code_key,
         )
-        return factor, recode[seen].astype(np.int16)
+        return factor, recode.astype(np.int16)[seen]
 
     def _empties(self, name: str, values: Floats, stand_in: str) -> tuple[bool, bool]:
         """Whether there are empty cells, and whether enough of them for a coefficient."""
@@ -139,7 +140,7 @@ class _Learner:
         )
 
     def _holds_codes(self, name: str, numbers: Numbers) -> bool:
-        if (twins := twin_codes(self.book.table, name, numbers.values, _COMMON_SPELLING)) is None:
+        if (twins := twin_codes(self.book.table, name, numbers.decimal, _COMMON_SPELLING)) is None:
             return False
         are_codes = len(np.unique(numbers.values)) <= _MOST_CODES or twins[0].startswith("0") != twins[1].startswith(
             "0"

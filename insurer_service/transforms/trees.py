@@ -80,5 +80,4 @@ class Trees(Record):
         if encoded.rows <= step:
             return self._sum(encoded.codes)
         cells, cell = distinct_rows(encoded)
-        chunks = (cells.codes[:, at : at + step] for at in range(0, cells.rows, step))
-        return np.concatenate(list(map(self._sum, chunks)))[cell]
+        return np.concatenate([self._sum(cells.codes[:, at : at + step]) for at in range(0, cells.rows, step)])[cell]

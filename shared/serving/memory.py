@@ -1,19 +1,31 @@
 """glibc's allocator, tuned for array work. Elsewhere these do nothing."""
 
 import ctypes
+import os
+import sys
 
-# Blocks of rows already use every core; BLAS threads on top would only contend.
-ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
-
-# M_MMAP_MAX, M_TRIM_THRESHOLD and M_TOP_PAD; and M_ARENA_MAX, or one thread could not reuse what another had freed.
-_KEEPING = {-4: 0, -1: (1 << 31) - 1, -2: 16 << 20, -8: 1}
+# For a service's processes, before they import numpy or polars. Blocks of rows already use every core, so BLAS threads
+# would only contend; and by default polars' allocator holds on to what it has freed.
+LIBRARY_SETTINGS = {"OPENBLAS_NUM_THREADS": "1"}
+if sys.platform == "linux":
+    LIBRARY_SETTINGS["_RJEM_MALLOC_CONF"] = "background_thread:true,dirty_decay_ms:200,muzzy_decay_ms:0"
+# M_MMAP_THRESHOLD, M_TRIM_THRESHOLD and M_TOP_PAD; and M_ARENA_MAX, or one thread could not reuse what another freed.
+_KEEPING = {-3: 16 << 20, -1: 256 << 20, -2: 16 << 20, -8: 1}
 
 
 def keep_freed_memory() -> None:
-    """By default each large temporary array goes back to the kernel, and its pages fault in again for the next."""
+    """By default a temporary array goes back to the kernel, and its pages fault in again for the next.
+
+    A large book's arrays still do, since keeping them would fragment the heap.
+    """
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         for option, value in _KEEPING.items():
             mallopt(option, value)
+
+
+def tune_process() -> None:
+    os.environ.update(LIBRARY_SETTINGS | dict(os.environ))
+    keep_freed_memory()
 
 
 def release_freed_memory() -> None:

@@ -19,13 +19,14 @@ import sqlalchemy as sa
 
 from shared.serving.forking import Forked
 from shared.serving.logs import capture_library_logs, log, log_fault
-from shared.serving.memory import ONE_BLAS_THREAD, keep_freed_memory, release_freed_memory
+from shared.serving.memory import LIBRARY_SETTINGS, keep_freed_memory, release_freed_memory
 from shared.serving.party import Party
 from shared.serving.settings import ServiceSettings
 from shared.storage.jobs import Job, LeaseLostError, claim, next_due
 
 _POLL_SECONDS = 0.5
 _IDLE_SECONDS = 30
+_LONG_STEP_SECONDS = 4
 _DATABASE_AWAY = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
 
 
@@ -52,7 +53,7 @@ class WorkerProcess:
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**ONE_BLAS_THREAD, **os.environ},
+            env={**LIBRARY_SETTINGS, **os.environ},
             start_new_session=True,
         )
 
@@ -134,12 +135,15 @@ class _Worker:
         if due is None or due > time.time():
             return _POLL_SECONDS if due is None else min(due - time.time(), _POLL_SECONDS)
         self._job = claim(self._party.database, self._party.settings.lease_seconds)
+        started = time.monotonic()
         try:
             if self._job:
                 self._run(self._job)
         finally:
             self._job = None
             self._release_at = time.monotonic() + _IDLE_SECONDS
+        if time.monotonic() > started + _LONG_STEP_SECONDS:
+            release_freed_memory()
         return 0
 
     def run(self, tidy: Callable[[], None] | None) -> NoReturn:

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from shared.errors import InputError, quoted
-from shared.records import Floats, Indices
-from shared.tables.table import Table
+from shared.records import Indices
+from shared.tables.numbers import read_number
+from shared.tables.table import DecimalMark, Table
 from shared.tables.text import code_key, key_for
 
 EMPTY = -1
@@ -47,17 +48,13 @@ def read_levels(table: Table, name: str, most: int, key: Callable[[str], str] | 
     return Levels(keys, [" ".join(labels[own].split()) for own in keys], column.by_row(codes), key)
 
 
-def twin_codes(table: Table, name: str, values: Floats, fewest_rows: int) -> tuple[str, str] | None:
+def twin_codes(table: Table, name: str, decimal: DecimalMark, fewest_rows: int) -> tuple[str, str] | None:
     """Two spellings in common use that are one number but may be two codes, such as 1.1 and 1.10, or 01 and 1."""
-    spellings = table.spellings(name).texts.drop_nulls().unique()
-    if not (odd := spellings.filter(spellings.str.contains(r"^-?0\d|[.,]\d*[1-9]0+$"))).len():
+    counts = table.spellings(name).counts().filter(pl.col("count") >= fewest_rows)
+    if not counts["text"].str.contains(r"^-?0\d|[.,]\d*[1-9]0+$").any():
         return None
-    cells = table.cells(name).alias("text")
-    suspects = cells.is_in(odd.implode()).fill_null(False)
-    rows = pl.DataFrame([cells, pl.Series("value", values)]).filter(
-        pl.Series(np.isin(values, values[suspects.to_numpy()]))
-    )
-    common = rows.group_by("value", "text").len().filter(pl.col("len") >= fewest_rows).sort("value", "text")
+    read = pl.Series([read_number(text, decimal) for text in counts["text"]], dtype=pl.Float64)
+    common = counts.with_columns(value=read).drop_nulls().filter(pl.col("value").is_duplicated()).sort("value", "text")
     for texts in common.group_by("value", maintain_order=True).agg("text")["text"]:
         codes = {code_key(text): text for text in texts if re.fullmatch(r"-?\d+([.,]\d+)?", text)}
         if len(codes) > 1:

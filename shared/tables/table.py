@@ -21,7 +21,7 @@ Kind = Literal["text", "semicolons", "workbook", "parquet"]
 LINE = "line"
 MARKS_DISAGREE = "The columns disagree on the decimal mark:"
 LAYOUT_KEY = "fairpremium.layout.1"
-_PROBED_ROWS = 5000
+_FEWEST_CODED, _PROBED_ROWS = 5000, 50_000
 
 
 class InputOptions(Options):
@@ -86,12 +86,14 @@ class Spellings:
 
 def repeats_itself(column: pl.Series) -> bool:
     some = column.gather_every(max(len(column) // _PROBED_ROWS, 1))
-    return len(column) > _PROBED_ROWS and 2 * some.n_unique() < len(some)
+    return len(column) > _FEWEST_CODED and 2 * some.n_unique() < len(some)
 
 
 def _as_codes(column: pl.Series) -> pl.Series:
-    if column.name == LINE or not repeats_itself(column):
-        return column if column.name == LINE else column.cast(pl.String)
+    if column.name == LINE:
+        return column
+    if not repeats_itself(column):
+        return column.cast(pl.String)
     return column.cast(pl.Enum(column.drop_nulls().unique(maintain_order=True).cast(pl.String)))
 
 

@@ -10,7 +10,7 @@ _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^-?\d+(\.\d+)?$"
 
 
-def to_csv(frame: pl.DataFrame) -> bytes:
+def to_csv(frame: pl.DataFrame, *, header: bool = True) -> bytes:
     """Numbers keep full precision. Text that would become a formula gets an apostrophe in front."""
 
     def inert(column: pl.Series) -> pl.Series:
@@ -20,5 +20,5 @@ def to_csv(frame: pl.DataFrame) -> bytes:
         return column.alias("'" + column.name) if re.search(_FORMULA, column.name) else column
 
     buffer = io.BytesIO()
-    pl.DataFrame([inert(column) for column in frame]).write_csv(buffer)
+    pl.DataFrame([inert(column) for column in frame]).write_csv(buffer, include_header=header)
     return buffer.getvalue()
