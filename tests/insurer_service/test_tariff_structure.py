@@ -169,6 +169,19 @@ def test_a_quote_sends_the_offset_and_no_control(system, motor, models):
     assert warned(models["monotone"], "controls' reference", "balance")
 
 
+@pytest.mark.parametrize("label", ["bands", "numbers", "whole", "base price", "boosted", "plain boosted"])
+def test_a_single_quote_is_that_of_a_batch(system, fit, models, label):
+    plain = {
+        "features": ["age", "fuel", "region"],
+        "controls": ["year"],
+        "offset": "bonus",
+        "fit": {"heads": "boosted"},
+    }
+    model, policies = (models.get(label) or fit(**plain)).id, grid()[::41]
+    alone = [system.actuary.quote(model, [policy]).fair_prices[0] for policy in policies]
+    assert alone == system.actuary.quote(model, policies).fair_prices
+
+
 def test_a_base_level_changes_no_price(system, fit, models):
     moved = fit(**FULL, transform=BANDS | {"reference": {"year": 2023, "region": "north", "age": 70}})
     np.testing.assert_allclose(
