@@ -14,6 +14,7 @@ from fairpremium.connection import ServiceError as ServiceError
 
 Answer = TypeVar("Answer", "AttributeSet", "Portfolio", "Model")
 _OUTAGE_SECONDS = 120
+_HOLD_SECONDS = 0.5
 _NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
 
 
@@ -167,7 +168,8 @@ class InsurerClient(Client):
         giving_up = time.monotonic() + _OUTAGE_SECONDS
         while True:
             try:
-                return self.model(model)
+                hold = _HOLD_SECONDS if deadline is None else min(max(deadline - time.monotonic(), 0), _HOLD_SECONDS)
+                return _read(Model, self._call("GET", "models", model, params={"wait": round(hold, 3)}))
             except ServiceError as error:
                 if error.status not in (None, 429, 502, 503, 504) or time.monotonic() > giving_up:
                     raise
@@ -179,7 +181,7 @@ class InsurerClient(Client):
         self, model: str, *, timeout: float | None = None, on_progress: Callable[[Model], None] | None = None
     ) -> Model:
         """Returns the ready model. Raises ServiceError if it fails, and TimeoutError after `timeout` seconds."""
-        started = time.monotonic()
+        started = asked = time.monotonic()
         while (
             found := self._model_through_outage(model, None if timeout is None else started + timeout)
         ).status != "ready":
@@ -190,7 +192,9 @@ class InsurerClient(Client):
             waited = time.monotonic() - started
             if timeout is not None and waited > timeout:
                 raise TimeoutError(f"The model is still {found.status}. {found.progress or ''}".strip())
-            time.sleep(min(0.03 + waited / 80, 2))
+            # A service that holds its answer has done the waiting already.
+            time.sleep(max(asked + min(0.05 + waited / 50, 2) - time.monotonic(), 0))
+            asked = time.monotonic()
         return found
 
     def prices(self, model: str, file: FilePath | bytes | None = None, *, input: Json | None = None) -> bytes:

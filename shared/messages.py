@@ -48,6 +48,8 @@ class Manifest(Record):
     parts: int = Field(ge=1)
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
     part_bytes: int = Field(limits.PART_BYTES, ge=1, le=limits.PART_BYTES)
+    # How long the TTP may hold its answer while the fit is queued or running.
+    wait_seconds: float = Field(0, ge=0, le=5)
 
 
 class AsPriced(Record):

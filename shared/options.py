@@ -29,9 +29,7 @@ def is_unused(value: object) -> bool:
 class Options(BaseModel):
     """Settings that a person types: an unknown key is an error that suggests the nearest known one."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True)
 
     @model_validator(mode="before")
     @classmethod

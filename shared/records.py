@@ -46,7 +46,7 @@ Indices = NDArray[np.integer[Any]]
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     def pack(self, *, compact: bool = False) -> bytes:
         """The first release cannot read a compact record."""

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Annotated
 
 import polars as pl
-from fastapi import APIRouter, Body, Request, Response
+from fastapi import APIRouter, Body, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
@@ -26,6 +26,7 @@ from shared.errors import InputError, NotFoundError, quoted, suggestion
 from shared.options import Name, Options, Pricing
 from shared.serving.app import IdempotencyKey, PathName, Worker
 from shared.serving.bodies import upload_schema
+from shared.serving.waiting import until
 from shared.tables.table import Table
 from shared.tables.text import fold
 from shared.tables.writer import to_csv
@@ -120,9 +121,18 @@ def list_models(insurer: Service) -> list[Model]:
 
 
 @router.get("/models/{id}")
-def get_model(id: PathName, insurer: Service) -> Model:
-    with insurer.database.read() as connection:
-        return store.describe(connection, id)
+async def get_model(
+    id: PathName,
+    insurer: Service,
+    wait: Annotated[
+        float, Query(ge=0, le=5, description="Seconds to hold the answer while the model is unfinished.")
+    ] = 0,
+) -> Model:
+    def read() -> Model:
+        with insurer.database.read() as connection:
+            return store.describe(connection, id)
+
+    return await until(read, lambda model: model.status in ("ready", "failed"), wait)
 
 
 @router.post("/models/{id}/cancellation")

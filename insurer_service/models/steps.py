@@ -23,9 +23,14 @@ from shared.errors import InputError, ProblemError, UnavailableError, listing
 from shared.messages import Delivery, FitRequest, FitState, Manifest, Prices, in_parts
 from shared.modelling.pricing import choose_mixing
 from shared.serving.logs import log
+from shared.storage import jobs
 from shared.storage.jobs import Job
 
 _LONGEST_BACKOFF = 10.0
+# Ends the id of the job that deletes a fitted model's draft.
+_TIDYING = "/tidying"
+# Other models wait meanwhile.
+_HOLD_SECONDS = 0.5
 _CHECKED_ROWS = 20_000
 
 
@@ -100,7 +105,8 @@ class Steps:
         _check_against_ttp(priced, delivery.prices)
         with job.working() as connection:
             self.insurer.blobs.put(connection, f"models/{job.id}/evidence", evidence.pack())
-            self.insurer.blobs.delete(connection, f"models/{job.id}/draft")
+            # Wiping the rows takes a while, and the model need not wait for it.
+            jobs.enqueue(connection, job.id + _TIDYING)
         return priced
 
     def _finish(self, job: Job, priced: PricedBook) -> None:
@@ -159,7 +165,8 @@ class Steps:
             self._await_parts(job, plan)
             return
         manifest = Manifest.unpack(drafted) if drafted else self._prepare(job, plan)
-        state = self.ttp.open_fit(job.id, manifest)
+        asked = time.monotonic()
+        state = self.ttp.open_fit(job.id, manifest.model_copy(update={"wait_seconds": _HOLD_SECONDS}))
         if state.status == "failed":
             self._relay_failure(job, state)
         elif state.status == "ready":
@@ -168,7 +175,7 @@ class Steps:
             self.ttp.confirm(job.id)
             self._finish(job, priced)
         else:
-            if state.status == "receiving":
+            if not (is_fitting := state.status != "receiving"):
                 self._show(job, "Sending to the TTP")
                 # Two at a time, so that one is sealed while the TTP stores the other.
                 with ThreadPoolExecutor(2) as pool:
@@ -177,7 +184,8 @@ class Steps:
                             lambda n: self.ttp.send_part(job.id, n, self._draft(job, str(n))), range(manifest.parts)
                         )
                     )
-            with job.postponed(0.05 * manifest.parts**0.5) as connection:
+            # The first release's TTP does not hold its answer.
+            with job.postponed(max(asked + 0.1 * manifest.parts**0.5 - time.monotonic(), 0) * is_fitting) as connection:
                 store.update(connection, job.id, progress="The TTP is fitting the heads")
 
     def _withdraw(self, job: Job) -> None:
@@ -194,6 +202,10 @@ class Steps:
     def step(self, job: Job) -> None:
         if job.id.endswith(store.WITHDRAWAL):
             self._withdraw(job)
+            return
+        if job.id.endswith(_TIDYING):
+            with job.finished() as connection:
+                self.insurer.blobs.delete(connection, f"models/{job.id.removesuffix(_TIDYING)}/draft")
             return
         try:
             self._advance(job)

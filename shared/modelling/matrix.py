@@ -73,7 +73,7 @@ class Matrix:
 
     def times(self, coefficients: Floats) -> Floats:
         """(m, width) to (m, rows)."""
-        total = coefficients[:, : 1 + len(self._numbers)] @ self._dense
+        total = coefficients[:, 1 : 1 + len(self._numbers)] @ self._numbers + coefficients[:, :1]
         for bundle in self._bundles:
             total += bundle.to_codes(coefficients[:, bundle.columns]).take(bundle.codes, axis=1)
         return total

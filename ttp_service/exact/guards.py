@@ -127,16 +127,20 @@ def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -
 
 def level_concentration(sample: Sample, residuals: Floats) -> Floats:
     """For each level's column, the largest share that one person has of its squared residuals."""
-    result = np.zeros(sample.design.width)
-    row_squares = residuals**2
-    for columns, codes in zip(sample.design.level_columns, sample.design.codes, strict=True):
-        squares = row_squares
+    result, design, cell = np.zeros(sample.design.width), sample.design, sample.cell
+    totals = tops = residuals**2
+    if not sample.has_repeats:
+        design, tops = sample.cells, np.zeros(sample.cells.rows)
+        np.maximum.at(tops, cell, totals)
+        totals = sample.public.layout.by_cell(totals)
+    for columns, codes in zip(design.level_columns, design.codes, strict=True):
         if sample.has_repeats:
             first, pair = distinct(sample.person * len(columns) + codes)
-            codes, squares = codes[first], np.bincount(pair, np.abs(residuals)) ** 2.0
+            codes = codes[first]
+            totals = tops = np.bincount(pair, np.abs(residuals)) ** 2.0
         top = np.zeros(len(columns))
-        np.maximum.at(top, codes, squares)
-        result[columns] = top / np.maximum(np.bincount(codes, squares, len(columns)), 1e-300)
+        np.maximum.at(top, codes, tops)
+        result[columns] = top / np.maximum(np.bincount(codes, totals, len(columns)), 1e-300)
     return result
 
 

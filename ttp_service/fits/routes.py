@@ -16,6 +16,7 @@ from shared.security import envelope
 from shared.security.keyring import PublicKeys
 from shared.serving.app import Calling, PathName, Worker
 from shared.serving.bodies import body_schema
+from shared.serving.waiting import until
 from shared.storage.tokens import Caller
 from ttp_service.dependencies import Service
 from ttp_service.enrolment import load_enrolment, retire_older_keys
@@ -83,10 +84,14 @@ def get_terms(name: PathName, sealed: Sealed, ttp: Service, caller: Calling) -> 
 
 
 @router.put("/fits/{id}", openapi_extra=_SEALED)
-def open_fit(key: FitKey, sealed: Sealed, ttp: Service, caller: Calling) -> Response:
+async def open_fit(key: FitKey, sealed: Sealed, ttp: Service, caller: Calling) -> Response:
     """Manifest in, FitState out. The caller chooses the id: a repeat polls, and other data gets 409."""
-    store.open_fit(ttp, caller, key, Manifest.unpack(sealed.content))
-    return sealed.answer(store.state(ttp, key).pack())
+    manifest = Manifest.unpack(sealed.content)
+    await run_in_threadpool(store.open_fit, ttp, caller, key, manifest)
+    state = await until(
+        lambda: store.state(ttp, key), lambda s: s.status not in ("queued", "running"), manifest.wait_seconds
+    )
+    return await run_in_threadpool(sealed.answer, state.pack())
 
 
 @router.put("/fits/{id}/parts/{number}", openapi_extra=_SEALED)
