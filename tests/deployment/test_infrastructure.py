@@ -95,7 +95,7 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
     )
 
     # Its training data is larger than the 1 MiB that nginx allows a body.
-    book = small_book(40_000)
+    book = small_book(70_000)
     name = system.attributes(book, keep_probability=0.8).name
     expected = system.prices(system.fit(book, name))
     assert "too large body" in (tmp_path / "nginx-error.log").read_text()

@@ -15,6 +15,7 @@ from shared.storage.idempotency import KEPT_SECONDS
 from shared.storage.schema import blobs, idempotency
 from tests.conftest import POSTGRES
 from tests.deployed import free_port
+from tests.deployment.test_crashes import kill
 from tests.system import cli, eventually
 from ttp_service import enrolment
 from ttp_service.fits.cluster import check_own_authority
@@ -57,7 +58,8 @@ def test_unfetched_prices_do_not_stay_at_the_ttp(site, book, ending):
     name = system.attributes(book).name
     model = system.start(book, name, fit={"heads": "multi-task", "networks": 1})
     eventually(lambda: "fit started" in system.log("ttp"))
-    system.stop("insurer")
+    # Asked to stop, it would have the time to fetch them.
+    kill(system.processes["insurer"])
     prices = eventually(lambda: stored(system.ttp, "fits/%/delivery/%"))
     if ending == "deletion":
         system.custodian.delete(name)

@@ -144,4 +144,5 @@ def test_the_french_study_adds_up(tmp_path, cap):
     )
     premiums = pl.read_csv(tmp_path / "prices.csv", schema_overrides={"id": pl.String})["fair_price"] * book["Exposure"]
     assert premiums.sum() == pytest.approx(59_909_216.50, abs=0.005)
-    assert "Claims with no policy: 195" in done.stderr
+    assert "Claims with no policy" not in done.stderr
+    assert ("above the cap of 50,000: 88," in done.stderr) == bool(cap)

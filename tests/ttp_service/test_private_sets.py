@@ -136,7 +136,7 @@ def test_a_whole_premium_shares_its_epsilon(system):
     model = system.fit(book, name, **spec, pricing={"balance": "proportional"})
     assert model.summary["release_epsilon"] == spent(system, name) == 1
     assert system.prices(model)["fair_price"].dot(book["years"]) == pytest.approx(book["amount"].sum())
-    assert "In the frequency fit" in refusal(system, book, name, **spec, fit={"release_epsilon": 0.8})
+    assert "In the severity fit" in refusal(system, book, name, **spec, fit={"release_epsilon": 0.8})
     assert spent(system, name) == 1
     assert 0.5 < system.fit(book, name, **spec, seed=1).summary["release_epsilon"] < 0.8
     assert spent(system, name) == 1.2
