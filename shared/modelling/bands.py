@@ -14,8 +14,8 @@ def _quantile_edges(values: Floats, bands: int) -> Floats:
     return np.unique(np.quantile(spread, np.arange(1, bands) / bands, method="lower"))
 
 
-def quantile_bands(values: Floats, bands: int) -> Indices:
-    return np.searchsorted(_quantile_edges(values, bands), values, side="left")
+def quantile_bands(values: Floats, bands: int, sample: Floats | None = None) -> Indices:
+    return np.searchsorted(_quantile_edges(values if sample is None else sample, bands), values, side="left")
 
 
 def band_edges(design: Design) -> list[list[float]]:

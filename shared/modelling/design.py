@@ -156,19 +156,28 @@ def _code_keys(design: Design) -> list[Indices]:
     return keys
 
 
-def distinct_rows(design: Design) -> tuple[Design, Indices]:
-    """The distinct rows, and each row's position among them."""
-    columns = [*_code_keys(design), *np.ascontiguousarray(design.numbers).view(np.int64)]
-    if len(columns) == 1:
-        first, position = distinct(columns[0])
-        return design.take(first), position
-    key = np.zeros(design.rows, np.uint64)
+def mixed(columns: list[Indices]) -> Indices:
+    """A 64-bit hash of each row of these columns, which are 64 bits wide."""
+    key = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         key ^= column.view(np.uint64)
         key *= _GOLDEN
         key ^= key >> np.uint64(29)
-    first, position = distinct(key)
-    del key
+    return key
+
+
+def row_keys(design: Design) -> list[Indices]:
+    """Two rows are the same where all these columns are."""
+    return [*_code_keys(design), *np.ascontiguousarray(design.numbers).view(np.int64)]
+
+
+def distinct_rows(design: Design, apart: Floats | None = None) -> tuple[Design, Indices]:
+    """The distinct rows, and each row's position among them. Rows that differ in `apart` are not merged."""
+    columns = row_keys(design) + ([] if apart is None else [np.ascontiguousarray(apart).view(np.int64)])
+    if len(columns) <= 1:
+        first, position = distinct(columns[0] if columns else np.zeros(design.rows, np.int64))
+        return design.take(first), position
+    first, position = distinct(mixed(columns))
     if all(np.array_equal(column.take(first).take(position), column) for column in columns):
         return design.take(first), position
     # Two different rows hashed alike. Merging is only a shortcut, so go without.

@@ -4,6 +4,7 @@ import numpy as np
 
 from shared.modelling.blocks import Block, Terms, on_threads, quadratic_forms, split
 from shared.modelling.design import Design
+from shared.modelling.peers import ALONE, Peers
 from shared.records import Floats, Indices
 
 
@@ -12,10 +13,10 @@ def gram_term(block: Block) -> Terms:
     return (block.matrix.gram(block.data[-1]),)
 
 
-def leverages(cells: Design, cell: Indices, weights: Floats) -> tuple[Floats, Floats]:
+def leverages(cells: Design, cell: Indices, weights: Floats, peers: Peers = ALONE) -> tuple[Floats, Floats]:
     """Each row's leverage, and the pseudo-inverse of the weighted Gram matrix."""
     blocks = split(cells, np.bincount(cell, weights, cells.rows).astype(float))
-    (gram,) = on_threads(blocks)(gram_term)
+    (gram,) = peers.total(on_threads(blocks)(gram_term))
     scale = np.sqrt(np.diag(gram))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))

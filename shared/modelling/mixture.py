@@ -11,9 +11,11 @@ from typing import Literal
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.modelling.blocks import Backend, Block, Terms, on_threads, split
 from shared.modelling.design import Design, distinct_rows
 from shared.modelling.families import Family, Link
+from shared.modelling.peers import ALONE, Peers
 from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
 from shared.records import Flags, Floats, Indices
 
@@ -43,29 +45,34 @@ class Cells:
 
     design: Design
     sums: Floats
+    peers: Peers = ALONE
 
     @classmethod
-    def of(cls, design: Design, cell: Indices, y: Floats, v: Floats) -> "Cells":
+    def of(cls, design: Design, cell: Indices, y: Floats, v: Floats, peers: Peers = ALONE) -> "Cells":
         products = (first * second for first, second in ((y, y), (y, v), (v, v)))
-        return cls(
-            design, np.array(list(map(partial(np.bincount, cell, minlength=design.rows), chain((y, v), products))))
-        )
+        by_cell = partial(np.bincount, cell, minlength=design.rows)
+        return cls(design, np.array(list(map(by_cell, chain((y, v), products))), float), peers)
+
+    @cached_property
+    def overall(self) -> Floats:
+        """The five sums, over the whole book."""
+        return np.asarray(self.peers.total(self.sums.sum(axis=1)))
 
     @property
     def rate(self) -> float:
-        return float(self.sums[0].sum() / self.sums[1].sum())
+        return float(self.overall[0] / self.overall[1])
 
     @property
     def spread(self) -> float:
         """The squared residuals from one flat rate, per unit of exposure."""
-        _, v, yy, yv, vv = self.sums.sum(axis=1)
+        _, v, yy, yv, vv = self.overall
         return float((yy - 2 * self.rate * yv + self.rate**2 * vv) / v)
 
     def prior_unit(self, link: Link) -> float:
         """Coefficients under the identity link are in the response's units, so their prior variances must be too."""
         if link != "identity":
             return 1.0
-        return float(self.spread * self.sums[1].sum() / self.sums[4].sum() + self.rate**2)
+        return float(self.spread * self.overall[1] / self.overall[4] + self.rate**2)
 
 
 def _terms(block: Block, family: Family, differences: Floats | None, coefficients: Floats, curvature: bool) -> Terms:
@@ -86,13 +93,13 @@ def _terms(block: Block, family: Family, differences: Floats | None, coefficient
         return *slope, information, ((yy - (2 * yv - vv * mean) * mean) / variance).sum()
 
 
-def sparse_levels(cells: Design, family: Family, cell: Indices, y: Floats, v: Floats) -> Flags:
+def sparse_levels(cells: Design, family: Family, cell: Indices, y: Floats, v: Floats, peers: Peers = ALONE) -> Flags:
     """Marks the columns of levels with so few claims (or non-claims) that a plain fit could run off."""
     if family.name in ("gaussian", "gamma"):
         return np.zeros(cells.width, bool)
     kinds = [y > 0, v - y] if family.name == "bernoulli" else [y > 0]
     events = [cells.column_totals(np.bincount(cell, kind, cells.rows).astype(float)) for kind in kinds]
-    return np.asarray(np.min(events, axis=0) < _FEW_CLAIMS)
+    return np.asarray(peers.total(np.array(events)).min(axis=0) < _FEW_CLAIMS)
 
 
 def pooling_ridges(design: Design, across: Floats, unit: float, tied: Flags, pooling: float | None) -> list[Ridge]:
@@ -107,7 +114,7 @@ def pooling_ridges(design: Design, across: Floats, unit: float, tied: Flags, poo
 def _ridges(
     cells: Cells, heads: int, unit: float, sparse: Flags, tied: Flags, pooling: float | None, credibility: Credibility
 ) -> list[Ridge]:
-    design, exposure = cells.design, cells.design.column_totals(cells.sums[1])
+    design, exposure = cells.design, cells.peers.total(cells.design.column_totals(cells.sums[1]))
     average = np.full((heads, heads), 1 / heads**2)
     deviation = np.eye(heads) - 1 / heads
     ridges = [Ridge(average, design.number_columns, _WEAK / unit)]
@@ -154,13 +161,13 @@ def fit_mixture(
 
     Given `differences` between the heads, only the one row of coefficients that they share is fitted.
     """
-    rate, v = cells.rate, cells.sums.sum(axis=1)[1]
+    rate, v = cells.rate, cells.overall[1]
     # An exact fit must not drive the dispersion to zero.
     floor = 1e-6 * cells.spread / float(family.variance(np.array(rate)))
     summation = backend(split(cells.design, posterior, cells.sums))
 
     def evaluate(coefficients: Floats, curvature: bool) -> Evaluation:
-        loss, gradient, *rest = summation(_terms, family, differences, coefficients, curvature)
+        loss, gradient, *rest = cells.peers.total(summation(_terms, family, differences, coefficients, curvature))
         return Evaluation(loss, gradient, rest[0], max(rest[1] / v, floor)) if rest else Evaluation(loss, gradient)
 
     if start is None:
