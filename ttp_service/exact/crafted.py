@@ -34,29 +34,36 @@ def _singled_out(name: str) -> Exception:
 def _the_rest(sample: Sample, deviations: Floats, share: float) -> Flags | None:
     """The matched rows of all but the few who deviate most, if those few have this share of the squares."""
     squares = sample.by_person(np.abs(deviations) * sample.matched) ** 2
-    if top_share(squares) <= share:
+    if top_share(squares, sample.peers) <= share:
         return None
-    return np.asarray(sample.matched & ~np.isin(sample.person, np.argsort(squares)[-FEW:]))
+    return np.asarray(sample.matched & ~np.isin(sample.person, sample.peers.top(squares, FEW)))
 
 
-def _is_flat(deviations: Floats, values: Floats) -> bool:
-    return bool(np.linalg.norm(deviations) <= _FLAT * np.linalg.norm(values))
+def _is_flat(sample: Sample, deviations: Floats, values: Floats) -> bool:
+    varying, whole = sample.peers.total((deviations @ deviations, values @ values))
+    return bool(varying <= _FLAT**2 * whole)
 
 
 def _deviations(sample: Sample, values: Floats) -> Floats:
-    return np.asarray(values - np.median(values[sample.matched][:: max(len(values) // 20_000, 1)]))
+    some = values[sample.matched][:: max(sample.peers.total(len(values)) // 20_000, 1)]
+    return np.asarray(values - sample.peers.quantile(some, 0.5))
 
 
 def _check_premium(sample: Sample, premium: Floats, settings: TtpSettings) -> None:
     deviations = _deviations(sample, premium)
     rest = _the_rest(sample, deviations, settings.max_concentration)
-    if rest is not None and _is_flat(deviations[rest], premium[rest]) and not _is_flat(deviations, premium):
+    if (
+        rest is not None
+        and _is_flat(sample, deviations[rest], premium[rest])
+        and not _is_flat(sample, deviations, premium)
+    ):
         raise _singled_out("premiums")
 
 
 def _check_exposures(sample: Sample, settings: TtpSettings) -> None:
     deviations = _deviations(sample, sample.v)
-    is_marked = 1e-9 < np.abs(deviations[sample.matched]).max() / sample.v.mean() < _HAIR
+    farthest = sample.peers.highest(np.abs(deviations[sample.matched]).max(initial=0))
+    is_marked = 1e-9 < farthest / sample.peers.mean(sample.v) < _HAIR
     if is_marked and _the_rest(sample, deviations, settings.max_concentration) is not None:
         raise _singled_out("exposures")
 
@@ -64,9 +71,10 @@ def _check_exposures(sample: Sample, settings: TtpSettings) -> None:
 def _check_responses(sample: Sample, residuals: Floats, settings: TtpSettings) -> None:
     if (rest := _the_rest(sample, residuals, 0.5)) is None:
         return
+    peers = sample.peers
     # The few also bend the fit, which hides them, so fit again without them.
-    if not sample.y[rest].any():
-        if np.count_nonzero(sample.by_person(sample.y * sample.matched)) > 1:
+    if not peers.any(sample.y[rest] != 0):
+        if peers.total(np.count_nonzero(sample.by_person(sample.y * sample.matched))) > 1:
             return
         raise refusal("the responses single out a few people: too few people have a claim.")
     if not guards.has_claims_to_fit(sample, rest):
@@ -75,9 +83,10 @@ def _check_responses(sample: Sample, residuals: Floats, settings: TtpSettings) -
     if _the_rest(sample, residuals, settings.max_concentration) is None:
         return
     y = sample.y[rest]
-    are_counts = sample.family.name == "poisson" and y.max() <= _IMPOSSIBLE_COUNT and not (y % 1).any()
-    is_impossible = (sample.matched & (residuals > _IMPOSSIBLE_COUNT * np.maximum(sample.y - residuals, y.max()))).any()
-    if _is_flat(residuals[rest], y) or (are_counts and is_impossible):
+    most = peers.extremes(y)[1]
+    are_counts = sample.family.name == "poisson" and most <= _IMPOSSIBLE_COUNT and peers.all(y % 1 == 0)
+    is_impossible = peers.any(sample.matched & (residuals > _IMPOSSIBLE_COUNT * np.maximum(sample.y - residuals, most)))
+    if _is_flat(sample, residuals[rest], y) or (are_counts and is_impossible):
         raise _singled_out("responses")
 
 
@@ -85,8 +94,10 @@ def _has_marked_level(sample: Sample, settings: TtpSettings) -> bool:
     """A level of a few people, or with far fewer records than chance would leave it."""
     few, ones = 1 / settings.max_leverage, np.ones(len(sample.y))
     levels = [column for columns in sample.design.level_columns for column in columns]
-    rows, matched = (sample.design.column_totals(each)[levels] for each in (ones, ones * sample.matched))
-    is_unlikely = bdtr(matched, rows.astype(int), sample.matched.mean()) < _CHANCE
+    rows, matched = (
+        sample.peers.total(sample.design.column_totals(each))[levels] for each in (ones, ones * sample.matched)
+    )
+    is_unlikely = bdtr(matched, rows.astype(int), sample.peers.mean(sample.matched)) < _CHANCE
     return bool(((matched > 0) & (matched < few) & ((rows < few) | is_unlikely)).any())
 
 
@@ -105,13 +116,13 @@ def _has_marking_number(sample: Sample, rare: Flags) -> bool:
 
 
 def _rare_rows(sample: Sample, settings: TtpSettings) -> Flags | None:
-    by_row, inverse = leverages(sample.cells, sample.cell, sample.matched.astype(float))
+    by_row, inverse = leverages(sample.cells, sample.cell, sample.matched.astype(float), sample.peers)
     by_person = sample.by_person(by_row)
-    if by_person.max() <= settings.max_leverage:
+    if sample.peers.highest(by_person.max()) <= settings.max_leverage:
         return None
     rare = np.asarray((by_person > settings.max_leverage)[sample.person])
     # In a small book with many factors, everyone has some leverage. The rare are those with far more than the rest.
-    rare &= (by_person > 3 * by_person[by_person > 0].mean())[sample.person]
+    rare &= (by_person > 3 * sample.peers.mean(by_person[by_person > 0]))[sample.person]
     if _has_marked_level(sample, settings) or _has_marking_number(sample, rare):
         raise guards.leverage_refusal(sample, by_row, inverse, settings)
     return rare

@@ -1,10 +1,10 @@
 """One estimate of the heads and P*, by an estimator that reads S row by row."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.heads import Heads
 from shared.modelling.scoring import Optimum

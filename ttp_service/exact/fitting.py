@@ -8,6 +8,7 @@ import numpy as np
 from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
 from shared.modelling.blocks import Backend, on_threads
 from shared.modelling.heads import Heads
+from shared.modelling.peers import ALONE, Peers
 from shared.records import Floats, Indices
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact import checks, crafted, guards
@@ -24,6 +25,7 @@ from ttp_service.numerics.delivery import check_size, checked_prices, deliver, l
 from ttp_service.numerics.noise_range import NoiseEstimate
 from ttp_service.numerics.overlap import find_overlap
 from ttp_service.numerics.released import draw_errors, redrawn
+from ttp_service.numerics.rows import kept_apart
 from ttp_service.residual.comparison import compare_with_residual
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.evidence import residual_delivery
@@ -78,11 +80,12 @@ class _Cleared:
         return fit_parity_curve(request, self.sample, self.channel, shares, self.held_out or self.sample, unaware, fair)
 
 
-def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings) -> _Cleared:
+def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings, peers: Peers) -> _Cleared:
     levels = attributes.levels
     check_size(request, len(levels))
     person, reported = attributes.person, attributes.reported
-    book = Sample(request.design, request.y, request.v, reported[person], person, request.loss_family, len(levels))
+    rows = request.y, request.v, reported[person], person
+    book = Sample(request.design, *rows, request.loss_family, len(levels), peers, kept_apart(request))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
     rules = crafted if request.options.estimator == "residual" else guards
@@ -162,11 +165,19 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
 
 
 def fit_exact(
-    request: FitRequest, joined: Joined, settings: TtpSettings, secret: np.random.Generator, backend: Backend
+    request: FitRequest,
+    joined: Joined,
+    settings: TtpSettings,
+    secret: np.random.Generator,
+    backend: Backend,
+    peers: Peers = ALONE,
 ) -> Delivery:
-    """`secret` must be unknown to the insurer, or the error draws would give the exact covariance."""
+    """`secret` must be unknown to the insurer, or the error draws would give the exact covariance.
+
+    Only the residual estimator runs among several peers, with a known channel and without parity.
+    """
     estimate = _by_residual if request.options.estimator == "residual" else _row_by_row
-    return estimate(_clear(request, joined, settings), joined.started, secret, backend)
+    return estimate(_clear(request, joined, settings, peers), joined.started, secret, backend)
 
 
 def run_fit(

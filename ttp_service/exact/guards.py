@@ -7,12 +7,12 @@ count or a row. docs/security.md says what these guards leave open.
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from shared.errors import RefusedFitError
 from shared.modelling.blocks import by_blocks
-from shared.modelling.design import distinct, largest
+from shared.modelling.design import distinct
 from shared.modelling.leverage import leverages
+from shared.modelling.peers import Peers
 from shared.records import Flags, Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.proxies import copies_of_attribute
@@ -29,12 +29,12 @@ def refusal(reason: str, columns: Indices | None = None) -> RefusedFitError:
 
 
 def check_people(sample: Sample, settings: TtpSettings) -> None:
-    if np.count_nonzero(np.bincount(sample.person)) < settings.min_people:
+    if sample.public.people < settings.min_people:
         raise refusal(
             f"the book is too small: at least {settings.min_people} different people with exposure are needed."
         )
     # One message for none and for too few, or it would tell whether one given person has a record.
-    if np.count_nonzero(np.bincount(sample.person[sample.matched])) < settings.min_people:
+    if sample.peers.total(np.count_nonzero(np.bincount(sample.person[sample.matched]))) < settings.min_people:
         raise refusal(
             f"the book has no ids in common with the attribute set, or too few: at least {settings.min_people} "
             "different people must match. Check that both files use the same id column."
@@ -44,7 +44,7 @@ def check_people(sample: Sample, settings: TtpSettings) -> None:
 def check_groups(sample: Sample, channel: Channel | None, settings: TtpSettings) -> None:
     reports = np.full(sample.person.max() + 1, MISSING, np.int8)
     reports[sample.person] = sample.reported
-    counts = np.bincount(reports[reports >= 0], minlength=sample.levels)
+    counts = sample.peers.total(np.bincount(reports[reports >= 0], minlength=sample.levels))
     smallest = float(counts.min())
     if channel:
         # Noise fills every reported group, so also refuse a true group that is surely too small.
@@ -66,7 +66,7 @@ def _check_leverage(sample: Sample, weights: Floats, settings: TtpSettings) -> N
 
 
 def leverage_refusal(sample: Sample, by_row: Floats, inverse: Floats, settings: TtpSettings) -> RefusedFitError:
-    worst = sample.design.take(np.array([by_row.argmax()])).column_totals(np.ones(1))
+    worst = sample.peers.joined_rows(sample.design.take(sample.peers.top(by_row, 1))).column_totals(np.ones(1))
     parts = (worst * (inverse @ worst))[1:]
     columns = np.flatnonzero(parts >= parts.max(initial=0) / 2) + 1
     return refusal(
@@ -76,16 +76,16 @@ def leverage_refusal(sample: Sample, by_row: Floats, inverse: Floats, settings: 
     )
 
 
-def top_share(squares: Floats) -> float:
-    total = squares.sum()
-    return float(largest(squares, FEW).sum() / total) if total > 0 and len(squares) > FEW else 0.0
+def top_share(squares: Floats, peers: Peers) -> float:
+    total, count = peers.total((squares.sum(), len(squares)))
+    return float(peers.largest(squares, FEW).sum() / total) if total > 0 and count > FEW else 0.0
 
 
 def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSettings) -> None:
     """Refuses a column in which nearly all the variation among matched rows is a few people's."""
-    median = pl.select(pl.lit(pl.Series(values[sample.matched])).median()).item()
+    median = sample.peers.quantile(values[sample.matched], 0.5)
     deviation = np.abs(values - median) * sample.matched
-    if top_share(sample.by_person(deviation) ** 2) > settings.max_concentration:
+    if top_share(sample.by_person(deviation) ** 2, sample.peers) > settings.max_concentration:
         raise refusal(
             f"the {name} single out a few people: over {settings.max_concentration:.0%} of their squared variation "
             f"comes from at most {FEW} people. Cap large losses with response_cap, or remove the outliers."
@@ -94,15 +94,16 @@ def check_spread(sample: Sample, values: Floats, name: str, settings: TtpSetting
 
 def has_claims_to_fit(sample: Sample, used: Flags) -> bool:
     y, v = (sample.y, sample.v) if used.all() else (sample.y[used], sample.v[used])
-    if not len(y) or y.sum() <= 0 or (sample.family.link == "logit" and y.sum() >= v.sum()):
+    claims, exposure = sample.peers.total((y.sum(), v.sum()))
+    if claims <= 0 or (sample.family.link == "logit" and claims >= exposure):
         return False
-    rates = y / v
-    return bool(np.ptp(rates) > 1e-12 * rates.max())
+    lowest, highest = sample.peers.extremes(y / v)
+    return highest - lowest > 1e-12 * highest
 
 
 def residuals_of(sample: Sample, used: Flags) -> Floats:
     """From a fit that ignores S, on the rows in `used`."""
-    coefficients = sample.public.pooled if used.all() else sample.take(used).public.pooled
+    coefficients = sample.take(used).public.pooled
     mean = sample.family.mean(sample.cells.scores(coefficients))[0]
     y, v, cell, matched = sample.y, sample.v, sample.cell, sample.matched
     return by_blocks(lambda rows: (y[rows] - v[rows] * mean[cell[rows]]) * matched[rows], len(y))
@@ -115,13 +116,13 @@ def _check_residuals(sample: Sample, residuals: Floats, settings: TtpSettings) -
         "Cap large losses with response_cap."
     )
     squares = sample.by_person(np.abs(residuals)) ** 2
-    if top_share(squares) > 0.5:
+    if top_share(squares, sample.peers) > 0.5:
         # The few also bend the fit, which hides them, so fit again without them.
         others = sample.matched & ~np.isin(sample.person, np.argsort(squares)[-FEW:])
         if not has_claims_to_fit(sample, others):
             raise singled_out
         squares = sample.by_person(np.abs(residuals_of(sample, others))) ** 2
-    if top_share(squares) > settings.max_concentration:
+    if top_share(squares, sample.peers) > settings.max_concentration:
         raise singled_out
 
 
@@ -140,7 +141,8 @@ def level_concentration(sample: Sample, residuals: Floats) -> Floats:
             totals = tops = np.bincount(pair, np.abs(residuals)) ** 2.0
         top = np.zeros(len(columns))
         np.maximum.at(top, codes, tops)
-        result[columns] = top / np.maximum(np.bincount(codes, totals, len(columns)), 1e-300)
+        by_level = sample.peers.total(np.bincount(codes, totals, len(columns)))
+        result[columns] = sample.peers.highest(top) / np.maximum(by_level, 1e-300)
     return result
 
 

@@ -8,10 +8,10 @@ which is Îµ-local differential privacy. That holds for one draw: m draws cost mÂ
 import math
 import os
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.errors import InputError
 from shared.records import Floats, Indices
 

@@ -6,6 +6,7 @@ from shared import limits
 from shared.errors import RefusedFitError, listing, quoted
 from shared.messages import Delivery, FitRequest, FitResult, Prices
 from shared.modelling.heads import Heads
+from shared.modelling.peers import ALONE, Peers
 from shared.modelling.pricing import Mixing
 from shared.records import Floats
 
@@ -15,8 +16,8 @@ _HELD_OUT_WITHHELD = (
 )
 
 
-def checked_prices(heads: Heads, best_estimates: Floats) -> Floats:
-    if not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0):
+def checked_prices(heads: Heads, best_estimates: Floats, peers: Peers = ALONE) -> Floats:
+    if peers.any(not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0)):
         raise RefusedFitError(
             "The fit gives some policies no finite, positive price. Band the numbers that have outliers."
         )
@@ -44,9 +45,11 @@ def check_size(request: FitRequest, levels: int) -> None:
         raise RefusedFitError("The parts of the premium have different sensitive levels. Fit the model again.")
 
 
-def deliver(request: FitRequest, result: FitResult, best_estimates: Floats) -> Delivery:
+def deliver(request: FitRequest, result: FitResult, best_estimates: Floats, peers: Peers = ALONE) -> Delivery:
+    """With the prices of this peer's rows."""
     if request.held_out.any() and result.held_out_deviance is None:
         result = result.model_copy(update={"warnings": [*result.warnings, _HELD_OUT_WITHHELD]})
-    best_estimates = best_estimates[:, :: request.price_step].copy()
+    step, positions = request.price_step, peers.positions
+    best_estimates = best_estimates[:, slice(None, None, step) if positions is None else positions % step == 0].copy()
     fair = Mixing(distribution=result.shares).fair(best_estimates)
     return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))

@@ -1,19 +1,24 @@
 """Rows as distinct rows and people, and the sums of products that estimators need of them."""
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
+from shared.caching import cached_property
+from shared.modelling.bands import quantile_bands
 from shared.modelling.blocks import Block, Terms, on_threads, quadratic_forms, row_blocks, split
-from shared.modelling.design import Design, distinct
+from shared.modelling.design import Design, distinct, mixed, row_keys
 from shared.modelling.matrix import Matrix
+from shared.modelling.peers import ALONE, Peers
 from shared.records import Flags, Floats, Indices
 from ttp_service.numerics.sparse import sparse_rows
 
 _CHUNK_VALUES = 1 << 22
+_SAMPLED_CELLS = 39_999
 
 
 def _gram(block: Block) -> Terms:
@@ -30,6 +35,33 @@ class Layout:
     cells: Design
     cell: Indices
     person: Indices
+    peers: Peers = ALONE
+
+    @cached_property
+    def rows(self) -> int:
+        """In the whole book."""
+        return self.peers.total(len(self.cell))
+
+    @cached_property
+    def sampled_numbers(self) -> Design:
+        """Of the cells with the lowest hashes, which are the same however the book is dealt out."""
+
+        def lowest(keys: Indices, numbers: Floats) -> tuple[Indices, Floats]:
+            some = distinct(keys)[0]
+            if len(some) > _SAMPLED_CELLS:
+                some = some[np.argpartition(keys[some], _SAMPLED_CELLS)[:_SAMPLED_CELLS]]
+            return keys[some], numbers.take(some, axis=1)
+
+        numbers = self.cells.numbers[:, :0]
+        if len(numbers):
+            numbers = lowest(*self.peers.joined(lowest(mixed(row_keys(self.cells)), self.cells.numbers)))[1]
+        return Design(numbers=numbers, codes=np.empty((0, numbers.shape[1])), sizes=[])
+
+    def factors(self) -> Iterator[tuple[Indices, int]]:
+        """Each factor's codes by cell, and their count up to the highest in use. Numbers are cut into deciles."""
+        numbers = zip(self.cells.numbers, self.sampled_numbers.numbers, strict=True)
+        for codes in chain((quantile_bands(values, 10, sample) for values, sample in numbers), self.cells.codes):
+            yield codes, int(self.peers.highest(codes.max(initial=0))) + 1
 
     @cached_property
     def _matrices(self) -> list[Matrix]:
@@ -45,10 +77,13 @@ class Layout:
 
     def totals(self, by_cell: Floats) -> Floats:
         """Xᵀ w."""
-        return np.asarray(on_threads(self.blocks(by_cell[None]))(_totals)[0][0])
+        return np.asarray(self.peers.total(on_threads(self.blocks(by_cell[None]))(_totals)[0][0]))
 
     def gram(self, by_cell: Floats) -> Floats:
         """Xᵀ diag(w) X."""
+        return self.peers.total(self.own_gram(by_cell))
+
+    def own_gram(self, by_cell: Floats) -> Floats:
         return np.asarray(on_threads(self.blocks(by_cell))(_gram)[0])
 
     def norms(self, basis: Floats) -> Floats:
@@ -119,7 +154,7 @@ class Squares:
 
     def gram(self, factor: Floats) -> Floats:
         """`factor` is f for each cell. A person in several cells gets their mean."""
-        gram = self._layout.gram(self._alone * factor)
+        gram = self._layout.own_gram(self._alone * factor)
         for totals in self._totals:
             gram += (totals.T @ totals.multiply((self._averaging @ factor)[:, None])).toarray()
-        return gram
+        return self._layout.peers.total(gram)

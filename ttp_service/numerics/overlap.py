@@ -19,4 +19,6 @@ def find_overlap(rows: Rows, prior: Floats, shares: Floats) -> Overlap:
     by_level = np.array([rows.layout.totals(exposure * row) for row in prior]) / totals
     one_sided = (by_level > threshold[:, None]).any(axis=0)
     columns = [int(c) for columns in cells.level_columns for c in columns if one_sided[c]]
-    return Overlap(exposure_share=round(float(exposure @ alone / exposure.sum()), 2), columns=columns)
+    return Overlap(
+        exposure_share=round(float(rows.peers.total(exposure @ alone) / rows.all_exposure), 2), columns=columns
+    )

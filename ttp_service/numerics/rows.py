@@ -1,17 +1,25 @@
 """What the insurer sent about the rows that a fit learns from. All of it is public."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.messages import FitRequest
 from shared.modelling.design import Design, distinct_rows
 from shared.modelling.families import Family
 from shared.modelling.mixture import Cells, fit_mixture, sparse_levels
+from shared.modelling.peers import ALONE, Peers
 from shared.modelling.scoring import Optimum
 from shared.records import Flags, Floats, Indices
 from ttp_service.numerics.layout import Layout
+
+
+def kept_apart(request: FitRequest) -> Floats | None:
+    """A chance does not split by group in proportion, so a cell's mean of m cannot stand for its rows'."""
+    if request.loss_family.link != "logit" or request.options.estimator != "residual":
+        return None
+    return request.premiums[0] if request.flexible is None else request.flexible
 
 
 @dataclass(frozen=True)
@@ -22,19 +30,32 @@ class Rows:
     # Rows of one person share a number.
     person: Indices
     family: Family
+    peers: Peers = ALONE
+    # Rows that differ in this never share a cell.
+    apart: Floats | None = None
 
     @classmethod
-    def of(cls, request: FitRequest, person: Indices, chosen: Flags | slice) -> "Rows":
+    def of(cls, request: FitRequest, person: Indices, chosen: Flags | slice, peers: Peers = ALONE) -> "Rows":
         design, family = request.design.take(chosen), request.loss_family
-        return cls(design, request.y[chosen], request.v[chosen], person[chosen], family)
+        apart = kept_apart(request)
+        rows = request.y[chosen], request.v[chosen], person[chosen]
+        return cls(design, *rows, family, peers, None if apart is None else apart[chosen])
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(*distinct_rows(self.design), self.person)
+        return Layout(*distinct_rows(self.design, self.apart), self.person, self.peers)
 
     @cached_property
     def totals(self) -> Cells:
-        return Cells.of(self.layout.cells, self.layout.cell, self.y, self.v)
+        return Cells.of(self.layout.cells, self.layout.cell, self.y, self.v, self.peers)
+
+    @property
+    def all_exposure(self) -> float:
+        return float(self.totals.overall[1])
+
+    @cached_property
+    def people(self) -> int:
+        return self.peers.total(int(np.count_nonzero(np.bincount(self.person))))
 
     @property
     def exposure(self) -> Floats:
@@ -43,7 +64,7 @@ class Rows:
 
     @cached_property
     def sparse(self) -> Flags:
-        return sparse_levels(self.layout.cells, self.family, self.layout.cell, self.y, self.v)
+        return sparse_levels(self.layout.cells, self.family, self.layout.cell, self.y, self.v, self.peers)
 
     @cached_property
     def pooled_fit(self) -> Optimum:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shared.modelling.blocks import by_blocks, row_blocks
-from shared.modelling.design import largest
+from shared.modelling.peers import Peers
 from shared.records import Floats
 from ttp_service.numerics.rows import Rows
 from ttp_service.residual.whitening import INTERCEPT_SHARE, outlier_bound, shrinkage
@@ -37,33 +37,39 @@ class _People:
     residuals: Floats
     all_squares: float
     kind: str
+    peers: Peers
 
-    def lost(self, bound: float) -> float:
-        return float((1 - shrinkage(self.norms, bound)) @ self.residuals)
+    def _effects(self, bound: float) -> tuple[float, ...]:
+        """What the cap takes: of the residuals, of the claims, of the norms times themselves, and of their squares."""
+        norms = np.minimum(self.norms, self.highest)
+        capped = np.minimum(norms, bound)
+        own = (
+            (1 - shrinkage(self.norms, bound)) @ self.residuals,
+            self.claims[self.norms > bound].sum(),
+            (norms - capped) @ norms,
+            np.sum(norms**2 - capped**2),
+        )
+        return tuple(map(float, self.peers.total(own)))
 
-    def kept(self, bound: float) -> float:
-        """The part of a difference between groups that shows in the capped claims."""
+    def judge(self, bound: float, noise: float, expected: float) -> tuple[float, float]:
+        """About the mean squared error of the groups' overall difference, and the part of it that the cap lets show."""
+        lost, claims, products, squares = self._effects(bound)
         if self.kind == "counts":
             # In an exponential family, d E[ψ(y)] / dη = Cov(ψ(y), y).
-            norms = np.minimum(self.norms, self.highest)
-            return 1 - float((norms - np.minimum(norms, bound)) @ norms) / self.all_squares
-        # More frequent claims show in full below the cap, but larger ones only while they stay below it.
-        by_size, by_frequency = 1 - float(self.claims[self.norms > bound].sum()), 1 - self.lost(bound)
-        return by_size if self.kind == "sizes" else (by_size + by_frequency) / 2
-
-    def error(self, bound: float, noise: float, expected: float) -> float:
-        """About the mean squared error of the groups' overall difference."""
-        removed = float(np.sum(np.minimum(self.norms, self.highest) ** 2 - np.minimum(self.norms, bound) ** 2))
-        variance = INTERCEPT_SHARE * (self.all_squares - removed) / 2 + (noise * bound) ** 2
-        signal = _SIGNAL * expected * max(self.kept(bound), 1e-3)
-        return variance / signal**2 + (_DIFFERENCE * self.lost(bound)) ** 2
+            kept = 1 - products / self.all_squares
+        else:
+            # More frequent claims show in full below the cap, but larger ones only while they stay below it.
+            kept = 1 - (claims if self.kind == "sizes" else (claims + lost) / 2)
+        variance = INTERCEPT_SHARE * (self.all_squares - squares) / 2 + (noise * bound) ** 2
+        return variance / (_SIGNAL * expected * max(kept, 1e-3)) ** 2 + (_DIFFERENCE * lost) ** 2, kept
 
 
 def _kind(rows: Rows) -> str:
     if rows.family.name in ("gamma", "gaussian"):
         return "sizes"
-    are_counts = rows.family.name == "bernoulli" or (rows.y.max() <= _MOST_CLAIMS and not (rows.y % 1).any())
-    return "counts" if are_counts else "amounts"
+    if rows.family.name == "bernoulli":
+        return "counts"
+    return "amounts" if rows.peers.any((rows.y > _MOST_CLAIMS) | (rows.y % 1 != 0)) else "counts"
 
 
 def _shrink(values: Floats, norms: Floats, bound: float, rows: Rows) -> None:
@@ -73,29 +79,29 @@ def _shrink(values: Floats, norms: Floats, bound: float, rows: Rows) -> None:
 
 
 def cap_residuals(rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float) -> Capped:
-    layout, total = rows.layout, max(float(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware))), 1e-100)
+    layout, peers = rows.layout, rows.peers
+    total = max(float(peers.total(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware)))), 1e-100)
     residuals = by_blocks(lambda some: weights[some] * (rows.y[some] - rows.v[some] * unaware[some]), len(weights))
     norms = layout.person_norms(residuals, basis)
-    highest = outlier_bound(norms)
-    top = np.sort(largest(norms, 1 + int(_MOST_CAPPED * np.count_nonzero(norms))))[::-1]
-    bounds = [
-        highest,
-        *(float(top[rank]) for rank in 2 ** np.arange(int(np.log2(len(top)))) if 0 < top[rank] < highest),
-    ]
+    highest = outlier_bound(norms, peers)
+    most = 1 + int(_MOST_CAPPED * peers.total(np.count_nonzero(norms)))
+    tops = peers.from_top(norms, 2 ** np.arange(int(np.log2(most))))
+    bounds = [highest, *(float(top) for top in tops if 0 < top < highest)]
     some = norms > bounds[-1]
     their_rows = np.flatnonzero(some[rows.person])
     number = np.flatnonzero(some).searchsorted(rows.person[their_rows])
     amounts = (weights[their_rows] * rows.y[their_rows], residuals[their_rows])
     claims, excess = (np.bincount(number, each, int(some.sum())) / total for each in amounts)
-    squares = float(np.linalg.norm(np.minimum(norms, highest)) ** 2) + 1e-100
-    people = _People(norms[some], highest, claims, excess, squares, _kind(rows))
-    bound = min(bounds, key=lambda each: people.error(each, noise, total * basis[0, 0]))
+    squares = float(peers.total(np.linalg.norm(np.minimum(norms, highest)) ** 2)) + 1e-100
+    people = _People(norms[some], highest, claims, excess, squares, _kind(rows), peers)
+    judged = {each: people.judge(each, noise, total * basis[0, 0]) for each in bounds}
+    bound = min(judged, key=lambda each: judged[each][0])
     _shrink(residuals, norms, bound, rows)
     del norms
-    excess_share = residuals.sum() / total
+    excess_share = peers.sum(residuals) / total
     for block in row_blocks(len(residuals)):
         residuals[block] -= weights[block] * rows.v[block] * np.abs(unaware[block]) * excess_share
     # Centring may carry someone past the bound again.
     _shrink(residuals, layout.person_norms(residuals, basis), bound, rows)
     residuals /= bound
-    return Capped(residuals, max(people.kept(bound), 0.05) / bound)
+    return Capped(residuals, max(judged[bound][1], 0.05) / bound)

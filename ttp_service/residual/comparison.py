@@ -27,7 +27,7 @@ def compare_with_residual(
     """Adds the residual estimator's verdict on the effect, and how far the two differ."""
     fit = fit_of(_like_for_like(request))
     effect, shares = Effect(fit, fit.errors(generator)), np.array(result.shares)
-    design = fit.rows.design.take(effect.chosen)
+    design = effect.design
     prices = result.heads.prices(design)
     moves = at_same_total(shares @ prices, request.premiums[0, ~request.held_out][effect.chosen])
     variance = np.mean(effect.move_errors**2)

@@ -48,7 +48,7 @@ def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats
 def measure_claims(rows: Rows, flexible: Floats, heard: Floats, link: Link, measure: Measure, parts: int) -> ClaimSums:
     """`flexible` is m for each row, `heard` its weight, and `link` the scale on which the groups differ."""
     layout, family, noise = rows.layout, rows.family, measure.noise(parts)
-    unaware = _usable(flexible, float(rows.y.sum() / rows.v.sum()), link, family)
+    unaware = _usable(flexible, rows.totals.rate, link, family)
     basis = whitening(layout)
     weights = heard * link_slope(link, unaware) / family.variance(unaware)
     if noise:

@@ -1,13 +1,13 @@
 """The proxy effect: how far the fair price is from the unaware one, and whether chance could explain it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.messages import ProxyEffect
-from shared.modelling.design import spread_evenly
+from shared.modelling.design import Design, spread_evenly
 from shared.modelling.families import link_slope
 from shared.modelling.heads import Heads
 from shared.modelling.matrix import Matrix
@@ -52,23 +52,33 @@ class Effect:
 
     @cached_property
     def chosen(self) -> Indices:
-        cell = self.fit.rows.layout.cell
+        """This peer's part of those rows."""
+        rows, cell = self.fit.rows, self.fit.rows.layout.cell
+        count = max(round(_JUDGED_ROWS * float(rows.v.sum()) / rows.all_exposure), 1)
         if len(cell) > _SORTED_ROWS:
-            return spread_evenly(self.fit.rows.v, _JUDGED_ROWS)
+            return spread_evenly(rows.v, count)
         order = np.argsort(cell, kind="stable")
-        return np.asarray(order[spread_evenly(self.fit.rows.v[order], _JUDGED_ROWS)])
+        return np.asarray(order[spread_evenly(rows.v[order], count)])
 
     @cached_property
     def groups(self) -> Floats:
-        return self.fit.membership.groups.take(self.fit.rows.layout.cell[self.chosen], axis=1)
+        return self.fit.rows.peers.joined(self.fit.membership.groups.take(self.fit.rows.layout.cell[self.chosen], 1))
+
+    @cached_property
+    def design(self) -> Design:
+        return self.fit.rows.peers.joined_rows(self.fit.rows.design.take(self.chosen))
+
+    @cached_property
+    def _unaware(self) -> Floats:
+        return np.asarray(self.fit.rows.peers.joined(self.fit.unaware[self.chosen]))
 
     @cached_property
     def _matrix(self) -> Matrix:
-        return Matrix(self.fit.rows.design.take(self.chosen))
+        return Matrix(self.design)
 
     @cached_property
     def _best_estimates(self) -> Floats:
-        return self.fit.tariff.prices(self.fit.rows.design.take(self.chosen), self.fit.unaware[self.chosen])
+        return self.fit.tariff.prices(self.design, self._unaware)
 
     @cached_property
     def _drawn(self) -> tuple[Floats, Floats]:
@@ -77,7 +87,7 @@ class Effect:
         fair, costs = [], []
         for start in range(0, len(self.head_errors), _DRAWS_AT_ONCE):
             errors = (each[start : start + _DRAWS_AT_ONCE] for each in (self.head_errors, self.errors.logits))
-            drawn = drawn_prices(tariff.heads, tariff.split, self._matrix, fit.unaware[self.chosen], *errors)
+            drawn = drawn_prices(tariff.heads, tariff.split, self._matrix, self._unaware, *errors)
             fair.append(np.einsum("k,krn->rn", fit.shares, drawn))
             costs.append(np.einsum("kn,krn->rk", members, drawn))
         return np.vstack(fair) + self.share_errors @ self._best_estimates, np.vstack(costs)
@@ -102,7 +112,7 @@ class Effect:
 
     @cached_property
     def moves(self) -> Floats:
-        return at_same_total(self._fair[0], self.fit.unaware[self.chosen])
+        return at_same_total(self._fair[0], self._unaware)
 
     @cached_property
     def move_errors(self) -> Floats:
@@ -116,14 +126,14 @@ class Effect:
     @property
     def group_errors(self) -> Floats:
         """(draws, levels): the errors of each group's mean move, in units of the price."""
-        return np.asarray(self._by_group(self.move_errors) * self.fit.unaware[self.chosen].mean())
+        return np.asarray(self._by_group(self.move_errors) * self._unaware.mean())
 
     def _moves_of_differences(self) -> Floats:
         """To first order, the moves that δ alone causes. Learned ridges also move a price a little by themselves."""
         fit, tariff = self.fit, self.fit.tariff
         change = tariff.attribute_errors(Errors(np.zeros_like(self.errors.logits[:1]), fit.differences[None]))[0]
         heads = Heads.linear(tariff.heads.link, tariff.heads.members[0].layers[0] - change)
-        return at_same_total(self._fair[0], fit.shares @ heads.prices(fit.rows.design.take(self.chosen)))
+        return at_same_total(self._fair[0], fit.shares @ heads.prices(self.design))
 
     def _stands_out(self, moves: Floats) -> bool:
         levels, sizes = len(self.groups), np.sqrt(np.mean(self.move_errors**2, axis=1))

@@ -1,12 +1,12 @@
 """The residual estimator: two sums, solved for p and δ, and the tariff that they give."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.messages import FitRequest
-from shared.modelling.bands import with_bands
+from shared.modelling.bands import band_edges, with_bands
 from shared.modelling.blocks import Backend, on_threads
 from shared.records import Flags, Floats
 from ttp_service.numerics.channel import Channel
@@ -29,9 +29,13 @@ EVIDENCE_PARTS = 10
 _MUTED = 1e-30
 
 
-def membership_layout(request: FitRequest, rows: Rows) -> Layout:
+def membership_edges(request: FitRequest, rows: Rows) -> list[list[float]]:
     """p may bend along each number, unless it goes into the tariff, which reads the insurer's design alone."""
-    banded = rows.layout.cells if request.splits_premium else with_bands(rows.layout.cells)
+    return [] if request.splits_premium else band_edges(rows.layout.sampled_numbers)
+
+
+def membership_layout(request: FitRequest, rows: Rows) -> Layout:
+    banded = with_bands(rows.layout.cells, membership_edges(request, rows))
     return rows.layout if banded is rows.layout.cells else replace(rows.layout, cells=banded)
 
 
@@ -85,7 +89,7 @@ class ResidualFit:
     def membership(self) -> Membership:
         design, levels = self.first.query.layout.cells, self.channel.levels
         ridges = membership_ridges(design, len(self.rows.design.sizes), levels)
-        if design.width > membership_layout(self.request, self.rows).cells.width:
+        if len(design.sizes) > len(self.rows.design.sizes) + len(membership_edges(self.request, self.rows)):
             ridges.append(without_last_factor(design, levels))
         return fit_membership(self.first, self.channel, ridges, self.backend)
 
@@ -128,7 +132,7 @@ class ResidualFit:
     def share_errors(self, errors: Errors) -> Floats:
         """(draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
         layout, groups = self.first.query.layout, self.membership.groups
-        weighted, identity = groups * (self._exposure / self._exposure.sum()), np.eye(len(groups))
+        weighted, identity = groups * (self._exposure / layout.peers.sum(self._exposure)), np.eye(len(groups))
         slopes = [
             [layout.totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
             for d, own in enumerate(weighted)

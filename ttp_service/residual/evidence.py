@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from shared.messages import Delivery, FitResult, GroupMeans, GroupModel, Noise
-from shared.modelling.bands import band_edges, with_bands
+from shared.modelling.bands import with_bands
+from shared.modelling.design import mixed
 from shared.records import Floats, Indices
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.delivery import checked_prices, deliver, level_warnings
@@ -15,7 +16,7 @@ from ttp_service.numerics.overlap import find_overlap
 from ttp_service.numerics.released import redrawn
 from ttp_service.numerics.rows import Rows
 from ttp_service.residual.effect import Effect
-from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit
+from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit, membership_edges
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
 from ttp_service.residual.totals import chances_given_claims, group_figures, held_out_deviance
@@ -36,9 +37,19 @@ def _held_out(
     fit: ResidualFit, held_out: Rows, best_estimates: Floats, measure: Measure, generator: np.random.Generator
 ) -> float | None:
     """The chances only centre the sum, so the book's own mix of groups will do."""
-    recorded = fit.membership.recorded @ fit.rows.exposure / fit.rows.v.sum()
+    recorded = fit.rows.peers.total(fit.membership.recorded @ fit.rows.exposure) / fit.rows.all_exposure
     chances = np.repeat((fit.shares * recorded)[:, None], len(held_out.y), axis=1)
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
+
+
+def _rows_of_some_people(fit: ResidualFit, share: float) -> Indices:
+    """By a hash of where each person's first row stands, so they are the same however the book is dealt out."""
+    request, person, positions = fit.request, fit.rows.person, fit.rows.peers.positions
+    positions = (np.arange(len(request.y)) if positions is None else positions)[request.fitted]
+    first = np.full(int(person.max()) + 1, np.iinfo(np.int64).max)
+    np.minimum.at(first, person, positions)
+    lots = mixed([first, np.broadcast_to(np.int64(request.seed), len(first))])
+    return np.flatnonzero((lots < np.uint64(share * 2.0**64))[person])
 
 
 def _groups(
@@ -50,23 +61,20 @@ def _groups(
     generator: np.random.Generator,
 ) -> tuple[GroupMeans, int]:
     """Of a very large book, on a random part of its people. The figures' errors include that."""
-    rows, people = fit.rows, int(fit.rows.person.max()) + 1
-    some: Indices | slice = slice(None)
-    if len(rows.y) > _MOST_ROWS_BY_GROUP:
-        chosen = np.random.default_rng(fit.request.seed).random(people, np.float32) < _MOST_ROWS_BY_GROUP / len(rows.y)
-        some = np.flatnonzero(chosen[rows.person])
+    rows, share = fit.rows, _MOST_ROWS_BY_GROUP / fit.rows.layout.rows
+    some = slice(None) if share >= 1 else _rows_of_some_people(fit, share)
     y, v, prices = fit.request.shown(best_estimates)
     shown = (y, *prices, *([] if more_prices is None else [more_prices]))
     columns = np.vstack([v[some], *(each[..., some] for each in shown), np.ones(len(v[some]))])
     columns[2:-1] *= columns[0]
     chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
-    return group_figures(columns, rows.person[some], chances, fit.channel, measure, parts, generator)
+    return group_figures(columns, rows.person[some], rows.peers, chances, fit.channel, measure, parts, generator)
 
 
 def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
     if not fit.request.is_audited:
         return None
-    edges = [] if fit.request.splits_premium else band_edges(fit.rows.layout.cells)
+    edges = membership_edges(fit.request, fit.rows)
     logits = np.concatenate([fit.membership.logits(fit.membership.solution.coefficients)[None], errors.logits])
     return GroupModel(band_edges=edges, logits=logits[..., : with_bands(fit.rows.design.take(slice(1)), edges).width])
 
@@ -94,7 +102,7 @@ def residual_delivery(
     """`held_out` is None where no figure may be given for those rows. `more_prices` get group means too."""
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
-    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]))
+    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]), rows.peers)
     groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)
@@ -129,4 +137,4 @@ def residual_delivery(
         fit_seconds=round(fit_seconds, 3),
         warnings=level_warnings(levels, groups.measurable, fit.shares),
     )
-    return deliver(request, result, best_estimates)
+    return deliver(request, result, best_estimates, rows.peers)

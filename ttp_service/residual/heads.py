@@ -69,8 +69,8 @@ class LinearTariff:
         family, groups = rows.family, membership.groups
         # With few claims, credibility can settle in two places. From a flat start it finds the insurer's own.
         flat = np.eye(1, rows.pooled.shape[-1]) * family.score(rows.totals.rate)
-        start = flat if np.count_nonzero(rows.y) < _MANY_CLAIMS else rows.pooled
-        start = start - groups @ rows.exposure / rows.v.sum() @ differences
+        start = flat if rows.peers.total(np.count_nonzero(rows.y)) < _MANY_CLAIMS else rows.pooled
+        start = start - rows.peers.total(groups @ rows.exposure) / rows.all_exposure @ differences
         common = fit_mixture(
             rows.totals,
             groups,
@@ -132,7 +132,7 @@ class SplitTariff:
         proxy = np.log(np.einsum("kn,kn->n", membership.groups, np.exp(layout.cells.scores(differences))))
         gram = layout.gram(rows.exposure)
         inverse = invert(gram + np.diag(1e-7 * np.diag(gram) + 1e-100))
-        main_effects = (inverse @ layout.cells.column_totals(rows.exposure * proxy))[None]
+        main_effects = (inverse @ layout.totals(rows.exposure * proxy))[None]
         power = _share_held(rows, proxy - layout.cells.scores(main_effects)[0], base)
         split = Split(group_logits=_group_logits(membership, differences), power=power)
         return cls(rows, membership, Heads.linear("log", differences - main_effects), split, inverse)
@@ -162,18 +162,19 @@ def _group_logits(membership: Membership, differences: Floats) -> Floats:
 
 def _share_held(rows: Rows, rest: Floats, base: Floats) -> float:
     """1 − λ is the coefficient of t₂ in a GLM of the claims on the main effects and t₂, with the offset log b."""
-    layout, scale = rows.layout, float(np.sqrt(rest**2 @ rows.exposure / rows.v.sum()))
+    layout, peers = rows.layout, rows.peers
+    scale = float(np.sqrt(peers.total(rest**2 @ rows.exposure) / rows.all_exposure))
     if scale < 1e-5:
         return 1.0
     family = rows.family if rows.family.link == "log" else Family("poisson")
     # Under a log link, an offset moves into the claims and the exposure. Its level must not matter.
-    offset = base * (rows.v.sum() / (base @ rows.v))
+    offset = base * (rows.all_exposure / peers.total(base @ rows.v))
     y, v = rows.y * offset ** (1 - family.power), rows.v * offset ** (2 - family.power)
     cells = Design(
         numbers=np.vstack([rest / scale, layout.cells.numbers]), codes=layout.cells.codes, sizes=layout.cells.sizes
     )
     fit = fit_mixture(
-        Cells.of(cells, layout.cell, y, v), np.ones((1, cells.rows)), family, np.insert(rows.sparse, 1, False)
+        Cells.of(cells, layout.cell, y, v, peers), np.ones((1, cells.rows)), family, np.insert(rows.sparse, 1, False)
     )
     return float(np.clip(1 - fit.coefficients[0, 1] / scale, 0, 1))
 

@@ -4,11 +4,12 @@ Its mean is Σ v_i g_i Q p_i ⊗ z_i. It is weighted by exposure, as the unaware
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
+from shared.caching import cached_property
 from shared.modelling.blocks import Backend, by_blocks
 from shared.modelling.design import Design
 from shared.modelling.mixture import MANY_LEVELS
@@ -26,22 +27,23 @@ _RECORD_LOGIT = 3.0
 
 
 def measure_membership(layout: Layout, v: Floats, measure: Measure, parts: int) -> Sums:
-    basis, weights = whitening(layout), v / v.mean()
+    peers = layout.peers
+    basis, weights = whitening(layout), v / peers.mean(v)
     if measure.noise(parts):
         weights = weights * levelling(layout, basis)
         norms = layout.person_norms(weights, basis)
-        bound = float(np.quantile(norms[norms > 0], 0.9))
+        bound = peers.quantile(norms[norms > 0], 0.9)
         weights = weights * shrinkage(norms, bound)[layout.person] / bound
-    elif np.ptp(v) > 0 or layout.repeated.any():
+    elif np.ptp(peers.extremes(v)) > 0 or peers.any(layout.repeated):
         exposures = np.bincount(layout.person, weights).astype(float)
-        weights = weights * shrinkage(exposures, outlier_bound(exposures))[layout.person]
+        weights = weights * shrinkage(exposures, outlier_bound(exposures, peers))[layout.person]
     query = Query(layout, weights, basis)
     return Sums(query, measure(query, parts), measure.noise(parts), Squares(layout, weights))
 
 
 def matched_share(sums: Sums) -> tuple[float, float]:
     """The share of the exposure that has a record, and the standard deviation of the privacy noise in it."""
-    total = sums.query.basis[0, 0] * sums.query.weights.sum()
+    total = sums.query.basis[0, 0] * sums.query.layout.peers.sum(sums.query.weights)
     return float(sums.measured[:, 0].sum() / total), float(sums.noise * np.sqrt(len(sums.measured)) / total)
 
 
@@ -110,9 +112,10 @@ class Membership:
         query = self.sums.query
         weights = query.layout.by_cell(query.weights) * self.recorded
         found = self.channel.weights(np.arange(self.channel.levels)) @ self.sums.measured[:, 0] / query.basis[0, 0]
-        unexplained = found - self.groups @ weights
-        fitted = self.groups @ exposure / exposure.sum()
-        return project_onto_simplex(fitted + (unexplained - fitted * unexplained.sum()) / weights.sum())
+        own = self.groups @ weights, weights.sum(), self.groups @ exposure, exposure.sum()
+        explained, all_weights, by_level, all_exposure = query.layout.peers.total(own)
+        unexplained, fitted = found - explained, by_level / all_exposure
+        return project_onto_simplex(fitted + (unexplained - fitted * unexplained.sum()) / all_weights)
 
 
 def fit_membership(

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import chdtri
 
+from shared.caching import cached_property
 from shared.modelling.blocks import Backend, Block, Terms
 from shared.modelling.scoring import Ridge, invert, learn_strengths, prior_precision, solve
 from shared.records import Floats
@@ -108,7 +108,8 @@ class _Problem:
         self._summation = backend(sums.query.layout.blocks(*model.data))
 
     def _ask(self, coefficients: Floats, slopes: bool) -> Terms:
-        return self._summation(_terms, self._model.formula, self._rotation @ self._noise, coefficients, slopes)
+        terms = self._summation(_terms, self._model.formula, self._rotation @ self._noise, coefficients, slopes)
+        return self._sums.query.layout.peers.total(terms)
 
     def _gap(self, totals: Floats) -> Floats:
         return np.asarray(self._rotation @ self._sums.measured - totals @ self._sums.query.basis.T).ravel()

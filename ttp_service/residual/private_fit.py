@@ -7,6 +7,7 @@ import numpy as np
 from shared.errors import RefusedFitError
 from shared.messages import Delivery, FitRequest
 from shared.modelling.blocks import Backend, on_threads
+from shared.modelling.peers import ALONE, Peers
 from shared.records import Indices
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.delivery import check_size
@@ -24,19 +25,15 @@ _ROUGH_PARTS = 7
 _COPY = 0.9
 
 
-def _people(rows: Rows) -> int:
-    return int(np.count_nonzero(np.bincount(rows.person)))
-
-
 def _check_public(rows: Rows, min_people: int) -> None:
     """Before anything is spent."""
-    if _people(rows) < min_people:
+    if rows.people < min_people:
         raise RefusedFitError(
             f"The TTP refused the fit: the book is too small: at least {min_people} different people with exposure "
             "are needed."
         )
-    rates = rows.y / rows.v
-    if np.ptp(rates) <= 1e-12 * rates.max() or (rows.family.link == "logit" and rows.y.sum() >= rows.v.sum()):
+    lowest, highest = rows.peers.extremes(rows.y / rows.v)
+    if highest - lowest <= 1e-12 * highest or (rows.family.link == "logit" and rows.totals.rate >= 1):
         raise RefusedFitError("The TTP refused the fit: the policies have no claims, or all have the same.")
     # This raises if the factors cannot be fitted at all.
     assert rows.pooled.size
@@ -71,10 +68,12 @@ def fit_private(
     measure: Measure,
     min_people: int,
     backend: Backend = on_threads,
+    peers: Peers = ALONE,
 ) -> Delivery:
+    """Among several peers, the channel must be known."""
     started = time.perf_counter()
     check_size(request, len(levels))
-    rows, held_out = (Rows.of(request, person, chosen) for chosen in (request.fitted, request.held_out))
+    rows, held_out = (Rows.of(request, person, chosen, peers) for chosen in (request.fitted, request.held_out))
     _check_public(rows, min_people)
     first = measure_membership(
         membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS if channel else _ROUGH_PARTS
@@ -82,7 +81,7 @@ def fit_private(
     noise = None
     if channel is None:
         first = measure_with_certainty(first, rows.v, measure, MEMBERSHIP_PARTS - _ROUGH_PARTS, backend)
-    _check_matched(first, _people(rows), min_people)
+    _check_matched(first, rows.people, min_people)
     if channel is None:
         found = estimate_keep_probability(first, rows.design.width, backend)
         noise = with_margin(found, found.keep_probability + request.options.noise_margin, len(levels))
@@ -92,7 +91,7 @@ def fit_private(
     seconds = time.perf_counter() - started
     # The draws' covariance is public here, so they need no secret, and a repeat gets the same ones.
     generator = np.random.default_rng(request.seed)
-    judged = held_out if _people(held_out) >= min_people else None
+    judged = held_out if held_out.people >= min_people else None
     delivery = residual_delivery(fit, judged, levels, noise, measure, generator, seconds)
     _check_copies(request, delivery.result.proxy_strengths)
     return delivery

@@ -7,6 +7,7 @@ import numpy as np
 from shared.messages import GroupMeans
 from shared.modelling.blocks import by_blocks, on_blocks
 from shared.modelling.design import Design, distinct
+from shared.modelling.peers import Peers
 from shared.records import Floats, Indices
 from ttp_service.numerics.channel import Channel
 from ttp_service.numerics.layout import Layout
@@ -40,6 +41,7 @@ def _second_moments(totals: Floats, weights: Floats, basis: Floats) -> Floats:
 def group_totals(
     columns: Floats,
     person: Indices,
+    peers: Peers,
     chances: Floats,
     channel: Channel,
     measure: Measure,
@@ -50,8 +52,9 @@ def group_totals(
 
     What is cut off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
     """
-    scale = np.sqrt(np.einsum("jn,jn->j", columns, columns) / len(person)) + 1e-100
-    variances, axes = np.linalg.eigh(columns @ columns.T / len(person) / np.outer(scale, scale))
+    products, rows = peers.total((columns @ columns.T, len(person)))
+    scale = np.sqrt(np.diag(products) / rows) + 1e-100
+    variances, axes = np.linalg.eigh(products / rows / np.outer(scale, scale))
     # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
     basis = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T / scale
     # One column for each person. Where nobody has a second row, that is the rows themselves.
@@ -60,17 +63,18 @@ def group_totals(
     totals = columns if len(rows_of) == len(person) else np.array([np.bincount(number, row) for row in columns], float)
     norms = by_blocks(lambda people: np.linalg.norm(basis @ totals[:, people], axis=0), len(rows_of))
     noise = measure.noise(parts)
-    bound = outlier_bound(norms)
-    if noise and norms.any():
-        bound = min(bound, float(np.quantile(norms[norms > 0], 1 - _CUT_BACK)))
+    bound = outlier_bound(norms, peers)
+    if noise and peers.any(norms > 0):
+        bound = min(bound, peers.quantile(norms[norms > 0], 1 - _CUT_BACK))
     kept = shrinkage(norms, bound)[number]
-    layout = Layout(Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[]), np.arange(len(person)), person)
+    cells = Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[])
+    layout = Layout(cells, np.arange(len(person)), person, peers)
     measured = bound * measure(Query(layout, kept / bound, np.pad(basis, ((0, 0), (1, 0)))), parts)
     undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
-    estimate = correction @ measured @ undo + (chances * (1 - kept)) @ columns.T
+    estimate = correction @ measured @ undo + peers.total((chances * (1 - kept)) @ columns.T)
     errors = []
     for report in channel.matrix:
-        covariance = _second_moments(totals, np.bincount(number, report @ chances) / rows_of, basis)
+        covariance = peers.total(_second_moments(totals, np.bincount(number, report @ chances) / rows_of, basis))
         errors.append(draw_errors(covariance + (bound * noise) ** 2 * np.eye(len(basis)), generator))
     spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo, axis=0)
     return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
@@ -89,7 +93,7 @@ def chances_given_claims(rows: Rows, chosen: Indices | slice, membership: Member
         _, _, variance, residuals = moments(some)
         return np.array([residuals @ residuals, v[some] @ variance])
 
-    squares, expected = sum(on_blocks(spread, len(y)), np.zeros(2))
+    squares, expected = rows.peers.total(sum(on_blocks(spread, len(y)), np.zeros(2)))
     dispersion = max(float(squares / expected), 1e-100)
 
     def chances(some: slice) -> Floats:
@@ -103,6 +107,7 @@ def chances_given_claims(rows: Rows, chosen: Indices | slice, membership: Member
 def group_figures(
     columns: Floats,
     person: Indices,
+    peers: Peers,
     chances: Floats,
     channel: Channel,
     measure: Measure,
@@ -113,12 +118,13 @@ def group_figures(
 
     `columns` are the exposure, the claims, each price times the exposure, and ones.
     """
-    totals = group_totals(columns, person, chances, channel, measure, parts, generator)
+    totals = group_totals(columns, person, peers, chances, channel, measure, parts, generator)
+    rows, exposure = peers.total((len(person), columns[0].sum()))
     matched = float(totals.estimate[:, -1].sum())
-    is_complete = matched + 3 * totals.noise[-1] >= len(person)
-    percent = 100 if is_complete else max(round(100 * matched / len(person)), 0)
+    is_complete = matched + 3 * totals.noise[-1] >= rows
+    percent = 100 if is_complete else max(round(100 * matched / rows), 0)
     sums, errors = totals.estimate[:, :-1], totals.errors[..., :-1]
-    whole = max(float(sums[:, 0].sum()), 1e-9 * float(columns[0].sum()))
+    whole = max(float(sums[:, 0].sum()), 1e-9 * float(exposure))
     divisors, divisor_errors = np.empty_like(sums), np.empty_like(errors)
     divisors[:, 0], divisor_errors[..., 0] = whole, errors[..., 0].sum(axis=1, keepdims=True)
     divisors[:, 1:], divisor_errors[..., 1:] = np.where(sums[:, :1] > 0, sums[:, :1], whole), errors[..., :1]
@@ -144,8 +150,9 @@ def held_out_deviance(
     with np.errstate(all="ignore"):
         deviances = held_out.family.deviance(held_out.y, held_out.v, best_estimates)
         public = np.einsum("kn,kn->n", chances, deviances) / chances.sum(axis=0)
-    if not (np.abs(deviances) < 1e100).all():
+    peers = held_out.peers
+    if not peers.all(np.abs(deviances) < 1e100):
         return None
-    totals = group_totals(deviances - public, held_out.person, chances, channel, measure, parts, generator)
-    gap = np.trace(totals.estimate) / (chances.sum(axis=0) @ held_out.v)
-    return rounded(float(public.sum() / held_out.v.sum() + gap), 4)
+    totals = group_totals(deviances - public, held_out.person, peers, chances, channel, measure, parts, generator)
+    gap = np.trace(totals.estimate) / peers.total(chances.sum(axis=0) @ held_out.v)
+    return rounded(float(peers.sum(public) / peers.sum(held_out.v) + gap), 4)

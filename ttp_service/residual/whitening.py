@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shared.modelling.design import largest
+from shared.modelling.peers import Peers
 from shared.records import Floats
 from ttp_service.numerics.layout import Layout
 
@@ -15,7 +15,7 @@ _OUTLYING = 3
 
 def whitening(layout: Layout) -> Floats:
     """A basis whose first coordinate is constant, and whose others are centred and uncorrelated."""
-    gram = layout.gram(np.bincount(layout.cell) / len(layout.cell))
+    gram = layout.gram(np.bincount(layout.cell) / layout.rows)
     mean = gram[0, 1:]
     covariance = gram[1:, 1:] - np.outer(mean, mean)
     # Unlike eigenvectors, a Cholesky factor is unique, so sums stored with a fit mean the same on every replica.
@@ -28,12 +28,12 @@ def whitening(layout: Layout) -> Floats:
 def levelling(layout: Layout, basis: Floats) -> Floats:
     """Row weights that pull long rows in to the median length. They depend on x̃ alone, so they bias nothing."""
     norms = layout.norms(basis)[layout.cell]
-    return np.asarray(1 / np.maximum(norms / np.median(norms), 1))
+    return np.asarray(1 / np.maximum(norms / layout.peers.quantile(norms, 0.5), 1))
 
 
-def outlier_bound(norms: Floats) -> float:
+def outlier_bound(norms: Floats, peers: Peers) -> float:
     """Nobody may pull much harder than the tenth strongest person."""
-    top = largest(norms, _FEW_PEOPLE)
+    top = peers.largest(norms, _FEW_PEOPLE)
     return max(float(min(top.max(), _OUTLYING * top.min())), 1e-100)
 
 

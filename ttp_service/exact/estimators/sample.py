@@ -1,12 +1,13 @@
 """The rows that a fit learns from, after the join."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from shared.caching import cached_property
 from shared.modelling.design import Design
 from shared.modelling.families import Family
+from shared.modelling.peers import ALONE, Peers
 from shared.records import Flags, Floats, Indices
 from ttp_service.numerics.channel import MISSING
 from ttp_service.numerics.rows import Rows
@@ -22,6 +23,8 @@ class Sample:
     person: Indices
     family: Family
     levels: int
+    peers: Peers = ALONE
+    apart: Floats | None = None
 
     @cached_property
     def matched(self) -> Flags:
@@ -29,7 +32,7 @@ class Sample:
 
     @cached_property
     def public(self) -> Rows:
-        return Rows(self.design, self.y, self.v, self.person, self.family)
+        return Rows(self.design, self.y, self.v, self.person, self.family, self.peers, self.apart)
 
     @property
     def cells(self) -> Design:
@@ -65,7 +68,8 @@ class Sample:
         return cell, report - 1, (np.cumsum(seen) - 1)[key]
 
     def take(self, chosen: Flags) -> "Sample":
-        if chosen.all():
+        if self.peers.all(chosen):
             return self
         rows = (self.y[chosen], self.v[chosen], self.reported[chosen], self.person[chosen])
-        return Sample(self.design.take(chosen), *rows, self.family, self.levels)
+        apart = None if self.apart is None else self.apart[chosen]
+        return Sample(self.design.take(chosen), *rows, self.family, self.levels, self.peers, apart)

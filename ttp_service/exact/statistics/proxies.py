@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import chdtri
 
-from shared.modelling.bands import quantile_bands
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.numerics.channel import Channel
@@ -14,8 +13,10 @@ _CHANCE = 0.001
 def _tables(sample: Sample) -> list[Floats]:
     """For each factor, the count of each report in each of its levels. Numbers are cut into deciles."""
     reports = sample.report_counts
-    factors = [*(quantile_bands(values, 10) for values in sample.cells.numbers), *sample.cells.codes]
-    tables = (np.array([np.bincount(codes, row) for row in reports], float) for codes in factors)
+    tables = (
+        sample.peers.total(np.array([np.bincount(codes, row, size) for row in reports], float))
+        for codes, size in sample.public.layout.factors()
+    )
     return [table[:, table.sum(axis=0) > 0] for table in tables]
 
 
