@@ -117,6 +117,10 @@ class FitRequest(Record):
             best_estimates = best_estimates * self.as_priced.multipliers[:, fitted]
         return rows.y[fitted], rows.v[fitted], [best_estimates, rows.premiums[:, fitted]]
 
+    def without_pseudonyms(self) -> "FitRequest":
+        """After the join they have done their work, and they are a fifth of the request."""
+        return self.model_copy(update={"pseudonyms": self.pseudonyms[:0].copy()})
+
     @property
     def splits_premium(self) -> bool:
         """Whether the heads are the first premium, split by group."""

@@ -1,6 +1,8 @@
 """Typed records that hold arrays, and their one binary form: JSON and tensors in a safetensors file."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -13,7 +15,7 @@ from shared.errors import InputError
 from shared.tensors import as_safetensors, compacted, expanded
 
 _FORMAT, _COMPACT_FORMAT = 1, 2
-_DOCUMENT = "document"
+DOCUMENT = "document"
 
 
 def _detach(array: NDArray[Any], info: SerializationInfo) -> str:
@@ -45,6 +47,15 @@ Flags = Annotated[NDArray[np.bool_], _attach(np.bool_), PlainSerializer(_detach)
 Indices = NDArray[np.integer[Any]]
 
 
+@contextmanager
+def reading(kind: type) -> Iterator[None]:
+    try:
+        yield
+    except (SafetensorError, ValueError, LookupError, TypeError, RecursionError):
+        # The cause may quote data, so it is dropped.
+        raise InputError(f"The {kind.__name__} record is malformed.") from None
+
+
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -57,18 +68,19 @@ class Record(BaseModel):
             tensors, shapes = compacted(tensors)
             layout = {"format": _COMPACT_FORMAT, "shapes": shapes}
         document = json.dumps({**layout, "body": body}).encode()
-        return as_safetensors({**tensors, _DOCUMENT: np.frombuffer(document, np.uint8)})
+        return as_safetensors({**tensors, DOCUMENT: np.frombuffer(document, np.uint8)})
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
-        try:
+        with reading(cls):
             tensors = safetensors.numpy.load(data)
-            document = json.loads(tensors[_DOCUMENT].tobytes())
+            return cls.assembled(json.loads(tensors[DOCUMENT].tobytes()), tensors)
+
+    @classmethod
+    def assembled(cls, document: dict[str, Any], tensors: dict[str, NDArray[Any]]) -> Self:
+        with reading(cls):
             if document["format"] == _COMPACT_FORMAT:
                 tensors = expanded(tensors, dict(document["shapes"]))
             elif document["format"] != _FORMAT:
                 raise InputError(f"The {cls.__name__} record comes from a newer version of fairpremium.")
             return cls.model_validate(document["body"], context=tensors)
-        except (SafetensorError, ValueError, LookupError, TypeError, RecursionError):
-            # The cause may quote data, so it is dropped.
-            raise InputError(f"The {cls.__name__} record is malformed.") from None

@@ -2,6 +2,8 @@
 
 import io
 import os
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -11,6 +13,9 @@ from shared.errors import NotFoundError
 from shared.security.keyring import KeyFile
 from shared.storage.database import Database
 from shared.storage.schema import blobs
+
+# A nonce and a tag.
+_OVERHEAD = 12 + 16
 
 
 def _place(name: str, part: int, parts: int) -> bytes:
@@ -30,6 +35,47 @@ def _decrypt(keys: list[bytes], row: sa.RowMapping) -> bytes:
 
 def under(name: str) -> sa.ColumnElement[bool]:
     return sa.func.substr(blobs.c.name, 1, len(name) + 1) == name + "/"
+
+
+class Ranges:
+    """Reads any range of some blobs, put end to end. It holds one part at a time."""
+
+    def __init__(self, keys: list[bytes], connection: sa.Connection, names: Sequence[str]) -> None:
+        self._keys, self._connection = keys, connection
+        self._parts: list[tuple[str, int]] = []
+        self._starts = [0]
+        for name in names:
+            sizes = sa.select(blobs.c.part, blobs.c.parts, sa.func.length(blobs.c.ciphertext))
+            found = connection.execute(sizes.where(blobs.c.name == name).order_by(blobs.c.part)).all()
+            if not found:
+                raise NotFoundError("The data is no longer stored.")
+            for part, parts, size in found:
+                if parts != len(found):
+                    raise RuntimeError("a stored blob has lost parts")
+                self._parts.append((name, part))
+                self._starts.append(self._starts[-1] + size - _OVERHEAD)
+        self._held = -1, b""
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def _part(self, index: int) -> bytes:
+        if self._held[0] != index:
+            name, part = self._parts[index]
+            row = self._connection.execute(blobs.select().where(blobs.c.name == name, blobs.c.part == part))
+            self._held = index, _decrypt(self._keys, row.mappings().one())
+        return self._held[1]
+
+    def __iter__(self) -> Iterator[bytes]:
+        return map(self._part, range(len(self._parts)))
+
+    def __getitem__(self, span: slice) -> bytes:
+        start, stop, _ = span.indices(len(self))
+        content = io.BytesIO()
+        for index in range(bisect_right(self._starts, start) - 1, bisect_left(self._starts, stop)):
+            offset = self._starts[index]
+            content.write(memoryview(self._part(index))[max(start - offset, 0) : stop - offset])
+        return content.getvalue()
 
 
 class Blobs:
@@ -59,6 +105,9 @@ class Blobs:
         if (content := self.find(connection, name)) is None:
             raise NotFoundError("The data is no longer stored.")
         return content
+
+    def ranges(self, connection: sa.Connection, names: Sequence[str]) -> Ranges:
+        return Ranges(self._keys.load().storage, connection, names)
 
     def delete(self, connection: sa.Connection, name: str) -> None:
         """Deletes `name` and every blob under `name/`."""
