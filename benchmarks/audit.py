@@ -16,7 +16,7 @@ from ttp_service.numerics.layout import Layout
 from ttp_service.numerics.measuring import WHOLE, Query
 from ttp_service.release import mechanism
 from ttp_service.release.accounting import DELTA, units_of
-from ttp_service.release.measure import PrivateMeasure
+from ttp_service.release.measure import PaidNoising, PrivateMeasure
 
 DRAWS = 20_000
 
@@ -60,7 +60,10 @@ def bounding_removed() -> Iterator[None]:
 
 def _statistics(query: Query, reported: Indices, epsilon: float, draws: int) -> Floats:
     return np.array(
-        [PrivateMeasure(reported, 2, MemoryAccount(units_of(epsilon)), None)(query, WHOLE)[:, 0] for _ in range(draws)]
+        [
+            PrivateMeasure(reported, 2, PaidNoising(MemoryAccount(units_of(epsilon)), None))(query, WHOLE)[:, 0]
+            for _ in range(draws)
+        ]
     )
 
 

@@ -35,7 +35,7 @@ from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.fitting import run_fit
 from ttp_service.numerics.channel import MISSING, Channel
 from ttp_service.release.accounting import units_of
-from ttp_service.release.measure import PrivateSet
+from ttp_service.release.measure import PaidNoising, PrivateSet
 from ttp_service.release.mechanism import Integers
 from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
@@ -125,7 +125,7 @@ class Prepared:
         if epsilon is None:
             result = run_fit(request, attributes, TtpSettings(dir="."), np.random.default_rng(seed)).result
         else:
-            opened = PrivateSet.of(attributes, request, MemoryAccount(units_of(epsilon)), seed)
+            opened = PrivateSet.of(attributes, request, PaidNoising(MemoryAccount(units_of(epsilon)), seed))
             result = fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, 100).result
         evidence, book = self.draft.evidence("", result, self.book), self.book
         rows = PricedRows(
@@ -168,10 +168,12 @@ def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str
 
 
 @contextmanager
-def running(directory: Path | None = None) -> Iterator[tuple[Services, CustodianClient, InsurerClient]]:
+def running(
+    directory: Path | None = None, environment: Mapping[str, str] | None = None
+) -> Iterator[tuple[Services, CustodianClient, InsurerClient]]:
     with (
         tempfile.TemporaryDirectory() as scratch,
-        launch(directory or Path(scratch)) as services,
+        launch(directory or Path(scratch), environment=environment) as services,
         CustodianClient.from_connection(services.connection_file) as custodian,
         InsurerClient.from_connection(services.connection_file) as actuary,
     ):

@@ -13,7 +13,7 @@ from shared.errors import RefusedFitError
 from tests.system import SPEC, small_book
 from ttp_service.numerics.measuring import WHOLE
 from ttp_service.release.accounting import UNITS_PER_RHO, epsilon_of, units_of
-from ttp_service.release.measure import PrivateMeasure, PrivateSet
+from ttp_service.release.measure import PaidNoising, PrivateMeasure, PrivateSet
 from ttp_service.release.mechanism import GRID, add_noise, bounded_sums, on_grid
 from ttp_service.residual.private_fit import fit_private
 
@@ -53,7 +53,7 @@ def test_the_noise_has_the_stated_size_and_never_repeats():
 
 def test_a_fit_cannot_measure_more_than_it_paid_for():
     case = audit.NEIGHBOURS["A changed value"]
-    measure = PrivateMeasure(case.first, 2, MemoryAccount(units_of(1)), None)
+    measure = PrivateMeasure(case.first, 2, PaidNoising(MemoryAccount(units_of(1)), None))
     measure(case.query, WHOLE - 1)
     with pytest.raises(RuntimeError, match="paid for"):
         measure(case.query, 2)
@@ -74,7 +74,7 @@ def test_the_audit_passes_and_catches_a_broken_mechanism(name, variant, holds):
 
 
 def answer(prepared, stored, account):
-    opened = PrivateSet.of(stored, prepared.request, account, 0)
+    opened = PrivateSet.of(stored, prepared.request, PaidNoising(account, 0))
     try:
         delivery = fit_private(prepared.request, opened.person, opened.levels, opened.channel, opened.measure, 100)
     except RefusedFitError as error:
@@ -115,9 +115,8 @@ def test_a_private_fit_recovers_the_health_books_fair_price():
 def test_the_keep_probability_is_estimated_from_noisy_sums(make, identified):
     book = make(0)
     prepared = Prepared.of(book.frame, book.spec)
-    opened = PrivateSet.of(
-        prepared.attributes(privatized(book.true, 0.8, 0), 0.8), prepared.request, MemoryAccount(units_of(1)), 0
-    )
+    noising = PaidNoising(MemoryAccount(units_of(1)), 0)
+    opened = PrivateSet.of(prepared.attributes(privatized(book.true, 0.8, 0), 0.8), prepared.request, noising)
     noise = fit_private(prepared.request, opened.person, opened.levels, None, opened.measure, 100).result.noise
     assert noise.identified == identified
     assert noise.interval[0] - 0.01 < 0.8 < noise.interval[1] + 0.01

@@ -19,12 +19,23 @@ from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets, fits, releases
+from ttp_service.shards.dealing import Packed
+
+_DELETED = "The custodian has deleted the attribute set."
 
 
 def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
     if (stored := ttp.blobs.find(connection, f"sets/{set_id}")) is None:
-        raise NotFoundError("The custodian has deleted the attribute set.")
+        raise NotFoundError(_DELETED)
     return AttributeSet.unpack(stored)
+
+
+def load_in_stripes(ttp: Ttp, connection: sa.Connection, set_id: str) -> Packed[AttributeSet]:
+    """Valid while the connection is open."""
+    try:
+        return Packed(AttributeSet, ttp.blobs.ranges(connection, [f"sets/{set_id}"]), ("reported",))
+    except NotFoundError:
+        raise NotFoundError(_DELETED) from None
 
 
 def _save(ttp: Ttp, connection: sa.Connection, set_id: str, content: AttributeSet) -> None:

@@ -1,15 +1,13 @@
 """A fit's job: from the stored request to a stored delivery or refusal."""
 
-import hashlib
-import io
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import sqlalchemy as sa
 
-from shared.errors import InputError, ProblemError, RefusedFitError, TooLargeError, UnavailableError
-from shared.messages import REPEAT, Delivery, FitRequest, FitState, in_parts
+from shared.errors import ProblemError, RefusedFitError, UnavailableError
+from shared.messages import Delivery, FitRequest, FitState, in_parts
 from shared.modelling.blocks import Backend, on_threads
 from shared.options import check_can_be_private
 from shared.serving.logs import log
@@ -18,6 +16,9 @@ from ttp_service.custody import catalogue
 from ttp_service.exact.fitting import Joined, fit_exact
 from ttp_service.exact.opening import NotExactError, open_exact
 from ttp_service.fits import store
+from ttp_service.fits.cluster import on_cluster
+from ttp_service.fits.sharded_fit import fit_in_shards
+from ttp_service.fits.stored_request import whole_request
 from ttp_service.party import Ttp
 from ttp_service.release.ledger import StoredAccount
 from ttp_service.release.opening import open_private
@@ -25,26 +26,8 @@ from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
 
 
-def _load(ttp: Ttp, key: str) -> tuple[FitRequest, sa.RowMapping]:
-    with ttp.database.read() as connection:
-        row = store.get_row(connection, key)
-        parts = io.BytesIO()
-        parts.writelines(ttp.blobs.get(connection, f"fits/{key}/request/{part}") for part in range(row["parts"]))
-    content = parts.getvalue()
-    if hashlib.sha256(content).hexdigest() != row["sha256"]:
-        raise InputError("The parts do not match the fit's manifest.")
-    request = FitRequest.unpack(content)
-    if request.design.rows > ttp.settings.max_rows:
-        raise TooLargeError(f"The fit has more than {ttp.settings.max_rows:,} rows, the TTP's limit.")
-    return request, row
-
-
 def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
-    if settings.dask_scheduler is None:
-        return nullcontext(on_threads)
-    from ttp_service.fits.cluster import on_cluster
-
-    return on_cluster(settings)
+    return nullcontext(on_threads) if settings.dask_scheduler is None else on_cluster(settings)
 
 
 # A fit that has been joined to its set.
@@ -52,8 +35,8 @@ _Work = Callable[[FitRequest, Backend], Delivery]
 
 
 def _on_exact_set(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
-    seed, joined = ttp.settings.study_seed, Joined.of(open_exact(ttp, fit["attribute_set"]), request)
-    secret = np.random.default_rng(int.from_bytes(ttp.secret(f"draws/{fit['key']}")) if seed is None else seed)
+    joined = Joined.of(open_exact(ttp, fit["attribute_set"]), request)
+    secret = np.random.default_rng(store.secret_seed(ttp, fit))
     return lambda rows, backend: fit_exact(rows, joined, ttp.settings, secret, backend)
 
 
@@ -61,32 +44,29 @@ def _on_private_set(ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: F
     check_can_be_private(request.options, request.parity is not None)
     account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
     opened = open_private(ttp, row, request, account)
-
-    def work(rows: FitRequest, backend: Backend) -> Delivery:
-        try:
-            delivery = fit_private(
-                rows, opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people, backend
-            )
-        except RefusedFitError as error:
-            if not account.is_repeat:
-                raise
-            raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
-        return Delivery(result=delivery.result.model_copy(update={"release": account.release}), prices=delivery.prices)
-
-    return work
+    known = opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people
+    return lambda rows, backend: account.delivered(lambda: fit_private(rows, *known, backend))
 
 
-def _fit(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
-    """The set decides the path, as it is now: it may have been made private while the fit waited."""
-    with ttp.database.read() as connection:
-        row = catalogue.row_by_id(connection, fit["attribute_set"])
-    catalogue.check_allowed(ttp, row)
+def _joined(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
+    """The set decides the path."""
+    row = store.set_of(ttp, fit)
     if row["release_epsilon"] is not None:
         return _on_private_set(ttp, fit, row, request)
     try:
         return _on_exact_set(ttp, fit, request)
     except NotExactError:
-        return _fit(ttp, fit, request)
+        return _joined(ttp, fit, request)
+
+
+def _fit(ttp: Ttp, fit: sa.RowMapping) -> tuple[FitRequest, Delivery]:
+    if ttp.settings.dask_scheduler and (done := fit_in_shards(ttp, fit)):
+        return done
+    request = whole_request(ttp, fit)
+    work = _joined(ttp, fit, request)
+    request = request.without_pseudonyms()
+    with _backend(ttp.settings) as backend:
+        return request, work(request, backend)
 
 
 def _deliver(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest, delivery: Delivery) -> None:
@@ -124,12 +104,9 @@ def step(ttp: Ttp, job: Job) -> None:
         store.set_status(connection, job.id, "running")
     log("fit started", job=job.id, crashes=job.crashes)
     try:
-        request, fit = _load(ttp, job.id)
-        work = _fit(ttp, fit, request)
-        # The pseudonyms have done their work, and are a fifth of the request.
-        request = request.model_copy(update={"pseudonyms": request.pseudonyms[:0].copy()})
-        with _backend(ttp.settings) as backend:
-            delivery = work(request, backend)
+        with ttp.database.read() as connection:
+            fit = store.get_row(connection, job.id)
+        request, delivery = _fit(ttp, fit)
         _deliver(ttp, job, fit, request, delivery)
     except UnavailableError as error:
         give_up(ttp, job, str(error))

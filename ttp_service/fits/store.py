@@ -56,6 +56,20 @@ def get_row(connection: sa.Connection, key: str) -> sa.RowMapping:
     return row
 
 
+def set_of(ttp: Ttp, fit: sa.RowMapping) -> sa.RowMapping:
+    """As it is now: it may have been made private while the fit waited."""
+    with ttp.database.read() as connection:
+        row = catalogue.row_by_id(connection, fit["attribute_set"])
+    catalogue.check_allowed(ttp, row)
+    return row
+
+
+def secret_seed(ttp: Ttp, fit: sa.RowMapping) -> int:
+    """For an exact fit's draws of its errors."""
+    seed = ttp.settings.study_seed
+    return int.from_bytes(ttp.secret(f"draws/{fit['key']}")) if seed is None else seed
+
+
 def state(ttp: Ttp, key: str) -> FitState:
     with ttp.database.read() as connection:
         row = get_row(connection, key)

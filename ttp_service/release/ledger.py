@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 import sqlalchemy as sa
 
-from shared.errors import ConflictError, ForbiddenError, quoted
-from shared.messages import FitRequest, Release, ReleaseBudget
+from shared.errors import ConflictError, ForbiddenError, RefusedFitError, quoted
+from shared.messages import REPEAT, Delivery, FitRequest, Release, ReleaseBudget
 from shared.records import Counts, Record
 from ttp_service import audit
 from ttp_service.custody import catalogue
@@ -138,11 +138,18 @@ class StoredAccount:
             raise ConflictError("Another version of the TTP made this fit. Change the spec's seed to make a new one.")
         return np.asarray(found.sums, np.int64)
 
-    @property
-    def is_repeat(self) -> bool:
-        return self._paid_by not in (None, self._fit)
+    def delivered(self, fit: Callable[[], Delivery]) -> Delivery:
+        """Runs the fit, and adds what it has cost to its answer."""
+        try:
+            delivery = fit()
+        except RefusedFitError as error:
+            if not self._is_repeat:
+                raise
+            raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
+        parts = self._sharing[0]
+        release = Release(epsilon=_shown(self.units * parts), shared_by=parts, is_repeat=self._is_repeat)
+        return Delivery(result=delivery.result.model_copy(update={"release": release}), prices=delivery.prices)
 
     @property
-    def release(self) -> Release:
-        parts = self._sharing[0]
-        return Release(epsilon=_shown(self.units * parts), shared_by=parts, is_repeat=self.is_repeat)
+    def _is_repeat(self) -> bool:
+        return self._paid_by not in (None, self._fit)

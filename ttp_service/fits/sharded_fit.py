@@ -1,0 +1,58 @@
+"""A fit whose rows live on the cluster's workers alone."""
+
+from functools import partial
+
+import sqlalchemy as sa
+
+from shared.errors import UnavailableError
+from shared.messages import Delivery, FitRequest
+from shared.modelling.peers import Peers
+from shared.options import check_can_be_private
+from shared.serving.logs import log
+from ttp_service.custody.noise import is_noise_known
+from ttp_service.exact.opening import NotExactError, deal_exact
+from ttp_service.exact.sharded import exact_work
+from ttp_service.fits import store
+from ttp_service.fits.cluster import ATTEMPTS, KEEP_FAILING, LostWorkerError, connected, shard_starter
+from ttp_service.fits.stored_request import request_in_stripes
+from ttp_service.party import Ttp
+from ttp_service.release.ledger import StoredAccount
+from ttp_service.release.measure import PrivateSet
+from ttp_service.release.opening import deal_private
+from ttp_service.residual.private_fit import fit_private
+from ttp_service.shards.hub import Hub, Starter
+
+
+def private_work(min_people: int, request: FitRequest, opened: PrivateSet, peers: Peers) -> Delivery:
+    return fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, min_people, peers=peers)
+
+
+def _attempt(ttp: Ttp, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, Delivery] | None:
+    row = store.set_of(ttp, fit)
+    with ttp.database.read() as connection:
+        packed = request_in_stripes(ttp, connection, fit)
+        request = packed.first_row()
+        if request.options.estimator != "residual" or request.parity or not is_noise_known(ttp, row["id"]):
+            return None
+        hub = Hub(packed, start)
+    if row["release_epsilon"] is None:
+        deal_exact(ttp, row["id"], hub)
+        return request, hub.fit(exact_work(ttp.settings, store.secret_seed(ttp, fit)))
+    check_can_be_private(request.options, has_parity=False)
+    account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
+    answers = deal_private(ttp, row, account, hub)
+    return request, account.delivered(partial(hub.fit, partial(private_work, ttp.settings.min_people), answers))
+
+
+def fit_in_shards(ttp: Ttp, fit: sa.RowMapping) -> tuple[FitRequest, Delivery] | None:
+    """The request's first row, and the delivery. None if the fit reads S row by row, or must estimate the noise."""
+    with connected(ttp.settings) as client:
+        for _ in range(ATTEMPTS):
+            try:
+                return _attempt(ttp, fit, shard_starter(client))
+            except LostWorkerError:
+                # It took its rows with it. Noise that was drawn is in the ledger, so the next attempt spends nothing.
+                log("fit lost a worker", job=fit["key"])
+            except NotExactError:
+                log("fit's set became private", job=fit["key"])
+    raise UnavailableError(KEEP_FAILING)
