@@ -6,26 +6,61 @@ import pytest
 from benchmarks import books
 from benchmarks.cluster import local_cluster
 from benchmarks.harness import Prepared, privatized
+from fairpremium import ServiceError
 from shared.modelling.blocks import on_threads
+from tests.deployment.test_crashes import kill
+from tests.deployment.test_ledger import drawn, ledger
+from tests.system import eventually, small_book
 from ttp_service.exact.fitting import run_fit
 from ttp_service.fits.cluster import on_cluster
+from ttp_service.release.accounting import units_of
 from ttp_service.settings import TtpSettings
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cluster(tmp_path_factory):
     with local_cluster(tmp_path_factory.mktemp("cluster")) as found:
         yield found
 
 
+def assert_same_prices(first, second):
+    np.testing.assert_allclose(first.drop("id"), second.drop("id"), rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("epsilon", [None, 3])
+def test_a_sharded_fit_outlives_a_worker_and_spends_once(site, cluster, epsilon):
+    system, book = site(ttp=cluster.settings).serve("ttp", "insurer"), small_book(30_000)
+    name, ttp = system.attributes(book, keep_probability=0.8, release_epsilon=epsilon).name, system.ttp
+    model = system.start(book, name)
+    eventually(lambda: drawn(ttp) if epsilon else cluster.tasks_done() > 100, pause=0.002)
+    assert all(cluster.client.run(lambda dask_worker: len(dask_worker.data)).values())
+    cluster.workers[0].kill()
+    early = ledger(ttp)[2]
+    sharded = system.prices(system.ready(model))
+    assert "fit lost a worker" in system.log("ttp")
+
+    # Without the cluster. On a private set this is a repeat, which gets the same noise.
+    kill(system.processes["ttp"])
+    system.settings["ttp"] = {"port": system.settings["ttp"]["port"]}
+    assert_same_prices(sharded, system.serve("ttp").prices(system.fit(book, name)))
+    if epsilon:
+        spent, logged, draws = ledger(ttp)
+        assert spent == logged == [units_of(1)]
+        assert 0 < len(early) < len(draws) == 3
+        assert early.items() <= draws.items()
+
+
 @pytest.mark.slow
 def test_the_service_fits_on_its_cluster(site, system, cluster, book):
     remote = site(ttp=cluster.settings).serve("ttp", "insurer")
-    before = cluster.tasks_done()
-    np.testing.assert_allclose(
-        remote.prices(remote.fit(book)).drop("id"), system.prices(system.fit(book)).drop("id"), rtol=1e-8
-    )
-    assert cluster.tasks_done() > before
+    for fit in ({}, {"estimator": "posterior-mean"}):
+        before = cluster.tasks_done()
+        assert_same_prices(remote.prices(remote.fit(book, fit=fit)), system.prices(system.fit(book, fit=fit)))
+        assert cluster.tasks_done() > before
+    with pytest.raises(ServiceError, match="no ids in common"):
+        remote.fit(small_book(seed=1), remote.attributes(book).name)
+    eventually(lambda: not any(cluster.client.run(lambda dask_worker: len(dask_worker.data)).values()))
     limits = cluster.client.run(
         lambda dask_worker: (dask_worker.data.n, dask_worker.memory_manager.memory_spill_fraction)
     )
