@@ -1,23 +1,27 @@
 """The French book on a local two-worker dask cluster, over TLS."""
 
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 from distributed import Client, Security
 
 from benchmarks.books import FRENCH_SPEC, french
-from benchmarks.harness import Prepared, codes_of, privatized, seconds, show
+from benchmarks.harness import load, running, show
+from benchmarks.memory import PeakMemory
+from shared.records import Floats
 from shared.security.certificates import LOOPBACK, Authority, certificate_request
+from shared.serving.memory import LIBRARY_SETTINGS
 from shared.serving.server import listen
-from ttp_service.fits.cluster import on_cluster
-from ttp_service.settings import TtpSettings
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,10 @@ def local_cluster(directory: Path) -> Iterator[Cluster]:
     common = ["--tls-ca-file", ca, "--tls-cert", cert, "--tls-key", key, "--host", "127.0.0.1", "--protocol", "tls"]
     common += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     commands = [["scheduler", "--port", str(port)], *[["worker", address, "--no-nanny", "--nthreads", "1"]] * 2]
+    environment = os.environ | LIBRARY_SETTINGS
     processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *c, *common], stderr=subprocess.DEVNULL) for c in commands
+        subprocess.Popen([sys.executable, "-m", "dask", *c, *common], stderr=subprocess.DEVNULL, env=environment)
+        for c in commands
     ]
     try:
         security = Security(
@@ -58,22 +64,34 @@ def local_cluster(directory: Path) -> Iterator[Cluster]:
             process.wait()
 
 
+def _fitted(directory: Path, portfolio: str, cluster: Cluster | None) -> tuple[list[float], Floats]:
+    """By services that have only just started: the time, the TTP's memory and a worker's; and the fair prices."""
+    settings = cluster.settings if cluster else {}
+    environment = os.environ | {f"FAIRPREMIUM_TTP_{name.upper()}": str(value) for name, value in settings.items()}
+    with running(directory, environment) as (services, _, actuary):
+        workers = {f"worker {n}": each.pid for n, each in enumerate(cluster.workers if cluster else [])}
+        with PeakMemory(services, 6, workers) as memory:
+            started = time.perf_counter()
+            model = actuary.wait(actuary.fit(portfolio, "book", FRENCH_SPEC).id)
+            taken = time.perf_counter() - started
+        fair = pl.read_csv(actuary.prices(model.id), columns=["fair_price"])["fair_price"].to_numpy()
+    return [taken, memory.gigabytes["ttp"], max((memory.gigabytes[name] for name in workers), default=0)], fair
+
+
+def _compare(copies: int) -> list[str]:
+    frame = french(copies=copies)
+    with tempfile.TemporaryDirectory() as services, tempfile.TemporaryDirectory() as keys:
+        with running(Path(services)) as (_, custodian, actuary):
+            portfolio = load(custodian, actuary, "book", frame, "group", keep_probability=0.8)
+        alone, expected = _fitted(Path(services), portfolio, None)
+        with local_cluster(Path(keys)) as cluster:
+            sharded, fair = _fitted(Path(services), portfolio, cluster)
+    memory = (f"{each:.2f} GB" for each in (alone[1], *sharded[1:]))
+    gap = np.abs(fair / expected - 1).max()
+    return [f"{frame.height:,}", f"{alone[0]:.0f} s", f"{sharded[0]:.0f} s", *memory, f"{gap:.0e}"]
+
+
 def main() -> None:
-    frame, rows = french(), []
-    prepared, reported = Prepared.of(frame, FRENCH_SPEC), privatized(codes_of(frame["group"]), 0.8, 0)
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        local_cluster(Path(scratch)) as cluster,
-        on_cluster(TtpSettings(dir=scratch, **cluster.settings)) as backend,
-    ):
-        for estimator in ("corrected-risk", "posterior-mean"):
-            pairs = [
-                (fit, replace(fit, backend=backend))
-                for fit in (prepared.estimate(reported, 0.8, estimator=estimator) for _ in range(5))
-            ]
-            for local, _ in pairs:
-                assert local.sample.public.pooled.size, "the shared warm start is left out of both times"
-            times = np.median([[seconds(lambda fit=fit: fit.heads) for fit in pair] for pair in pairs], axis=0)
-            gap = max(np.abs(local.heads.coefficients - remote.heads.coefficients).max() for local, remote in pairs)
-            rows.append([estimator, *(f"{time:.2f} s" for time in times), f"{gap:.0e}"])
-    show(["Estimator", "Two threads", "Two dask workers", "Largest difference in a coefficient"], rows)
+    times = ["Request to ready, alone", "With two workers"]
+    memory = ["TTP's memory, alone", "With two workers", "Each worker's"]
+    show(["Rows", *times, *memory, "Largest gap in a price"], map(_compare, (1, 10)))

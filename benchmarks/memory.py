@@ -1,6 +1,7 @@
 """Watches each service's memory, and holds it to a cap."""
 
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Self
 
@@ -12,9 +13,10 @@ from fairpremium.launcher import Services
 class PeakMemory(threading.Thread):
     """Of each service together with its worker, sampled every 20 ms. One that passes `cap` gigabytes is killed."""
 
-    def __init__(self, services: Services, cap: float) -> None:
+    def __init__(self, services: Services, cap: float, others: Mapping[str, int] | None = None) -> None:
         super().__init__()
-        roots = {name: psutil.Process(process.pid) for name, process in services.processes.items()}
+        ids = {**{name: process.pid for name, process in services.processes.items()}, **(others or {})}
+        roots = {name: psutil.Process(pid) for name, pid in ids.items()}
         self._families = {name: [root, *root.children()] for name, root in roots.items()}
         self._cap, self._done, self.gigabytes = cap, threading.Event(), dict.fromkeys(roots, 0.0)
 
