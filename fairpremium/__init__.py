@@ -3,9 +3,29 @@
 The names in `__all__` are the whole public Python API.
 """
 
-from fairpremium.client import AttributeSet, CustodianClient, InsurerClient, Model, Portfolio, Quotes, ServiceError
-from fairpremium.notebook import Result, run
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from shared import VERSION as __version__
+
+if TYPE_CHECKING:
+    from fairpremium.client import AttributeSet, CustodianClient, InsurerClient, Model, Portfolio, Quotes, ServiceError
+    from fairpremium.notebook import Result, run
+else:
+
+    def __getattr__(name: str) -> object:
+        """Imported on first use, so that the command line starts quickly."""
+        if name == "client":
+            return import_module("fairpremium.client")
+        if name not in __all__:
+            raise AttributeError(f"module 'fairpremium' has no attribute {name!r}")
+        return getattr(
+            import_module("fairpremium.notebook" if name in ("Result", "run") else "fairpremium.client"), name
+        )
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "AttributeSet",

@@ -11,7 +11,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from fairpremium.connection import ServiceError
 from fairpremium.interrupts import interrupts_held
 
 # A study keeps the operator's guards and limits, but must never touch a deployment's database or keys.
@@ -25,6 +24,8 @@ class Host:
 
     def connection_file(self) -> Path:
         """Waits until both services answer."""
+        from fairpremium.connection import ServiceError
+
         assert self.process.stdout
         if (said := self.process.stdout.readline().decode().strip()) != "ready":
             last_words = (self.directory / "host.log").read_text().strip()[-500:]

@@ -5,14 +5,11 @@ import sys
 from typing import Annotated
 
 import typer
-from pydantic import ValidationError
 
 from fairpremium.cli import compose, files, local, parties, remote
 from fairpremium.cli.console import say
-from fairpremium.client import ServiceError
 from shared import VERSION
 from shared.errors import ProblemError
-from shared.options import describe
 
 _BAD_INPUT, _FAULT = 2, 1
 _BAD_PATHS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
@@ -45,6 +42,11 @@ def _options(
 
 
 def _explain(error: Exception) -> tuple[str, int] | None:
+    from pydantic import ValidationError
+
+    from fairpremium.connection import ServiceError
+    from shared.options import describe
+
     if isinstance(error, ProblemError | ServiceError):
         return str(error), _BAD_INPUT if error.status and error.status < 500 else _FAULT
     if isinstance(error, ValidationError):

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+import fairpremium
 from fairpremium.cli import console
 from fairpremium.cli.local import Export, SpecPath
-from fairpremium.client import CustodianClient, InsurerClient, Model
 from shared.errors import InputError
 
 app = typer.Typer()
@@ -40,7 +40,7 @@ def _pricing(distribution: str, balance: str) -> dict[str, Any]:
     }
 
 
-def _await(client: InsurerClient, started: Model) -> None:
+def _await(client: "fairpremium.InsurerClient", started: "fairpremium.Model") -> None:
     """Prints the id alone on stdout, for scripts, and first, so that a failed model can still be found."""
     print(started.id, flush=True)
     with console.progress() as progress:
@@ -55,7 +55,7 @@ def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()],
     from fairpremium.uploads import attributes_upload
 
     sections = SpecFile.read(spec)
-    with CustodianClient.from_connection(connection) as client:
+    with fairpremium.CustodianClient.from_connection(connection) as client:
         stored = client.upload(name, attributes_upload(sections, file), sections.attributes.model_dump(mode="json"))
     console.warn(stored.warnings)
     print(f"{stored.name} holds {stored.records:,} people")
@@ -64,7 +64,7 @@ def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()],
 @attributes.command("list")
 def list_attributes(connection: Connection) -> None:
     """List the sets, with their budgets."""
-    with CustodianClient.from_connection(connection) as client:
+    with fairpremium.CustodianClient.from_connection(connection) as client:
         console.show_json(client.attribute_sets())
 
 
@@ -78,7 +78,7 @@ def make_private(
     ] = None,
 ) -> None:
     """Make an exact set private, for good. Earlier fits are not covered."""
-    with CustodianClient.from_connection(connection) as client:
+    with fairpremium.CustodianClient.from_connection(connection) as client:
         console.warn(client.make_private(name, release_epsilon, levels=level or ()).warnings)
     print(f"{name} is private")
 
@@ -86,14 +86,14 @@ def make_private(
 @attributes.command("erase")
 def erase_people(name: str, ids: list[str], connection: Connection) -> None:
     """Erase people from a set."""
-    with CustodianClient.from_connection(connection) as client:
+    with fairpremium.CustodianClient.from_connection(connection) as client:
         print(f"Erased {client.erase(name, ids):,} of {len(ids):,}")
 
 
 @attributes.command("delete")
 def delete_attributes(name: str, connection: Connection) -> None:
     """Delete a whole set."""
-    with CustodianClient.from_connection(connection) as client:
+    with fairpremium.CustodianClient.from_connection(connection) as client:
         client.delete(name)
 
 
@@ -113,7 +113,7 @@ def fit(
     sections = SpecFile.read(spec)
     wanted = sections.model.model_dump(mode="json")
     packed_claims = claims_upload(sections, claims)
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         if policies and not portfolio:
             portfolio = client.upload(policies_upload(sections, policies)).id
         elif policies or not portfolio:
@@ -129,7 +129,7 @@ def budget(
     release_epsilon: Annotated[float | None, typer.Option(help="The ε of the fit to cost.")] = None,
 ) -> None:
     """Print what is left of a set's budget, and what a fit would cost."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.show_json(client.budget(attribute_set, release_epsilon))
 
 
@@ -147,7 +147,7 @@ def upload(
     sections = SpecFile.read(spec) if spec else SpecFile(file, {})
     table = read_file(file, sections.input)
     sensitive = [fold(each.column) for each in sections.attributes.columns] if "sensitive" in sections.values else []
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         stored = client.upload(table.only([name for name in table.names if fold(name) not in sensitive]).pack())
     console.warn(stored.warnings)
     print(stored.id)
@@ -158,7 +158,7 @@ def reprice(
     source: ModelId, connection: Connection, distribution: Distribution = "empirical", balance: Balance = "none"
 ) -> None:
     """Make a model with other pricing from the same fit, and print its id."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         _await(client, client.reprice(source, _pricing(distribution, balance)))
 
 
@@ -170,14 +170,14 @@ def combine(
     balance: Balance = "none",
 ) -> None:
     """Make a whole premium from fitted models, and print its id."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         _await(client, client.combine([peril.split(",") for peril in perils], _pricing(distribution, balance)))
 
 
 @model.command("show")
 def show_model(source: ModelId, connection: Connection) -> None:
     """Print a model's status and summary."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.show_json(vars(client.model(source)))
 
 
@@ -195,28 +195,28 @@ def prices(
     from fairpremium.specfile import SpecFile
 
     options = SpecFile.read(spec).input.model_dump() if spec else None
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.prices(source, policies, input=options), out)
 
 
 @model.command()
 def intervals(source: ModelId, connection: Connection, out: Out = None) -> None:
     """Write each fair price's standard error and 95% interval."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.intervals(source), out)
 
 
 @model.command()
 def coefficients(source: ModelId, connection: Connection, out: Out = None) -> None:
     """Write the heads' coefficients and standard errors."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.coefficients(source), out)
 
 
 @model.command()
 def report(source: ModelId, connection: Connection, out: Out = None) -> None:
     """Write report.html."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.report(source), out)
 
 
@@ -228,7 +228,7 @@ def export(
     connection: Connection,
 ) -> None:
     """Export a model for a rating engine."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         out.write_bytes(client.export(source, format.value))
 
 
@@ -243,7 +243,7 @@ def quote(
     """Quote one policy from a model or a named tariff."""
     if (model is None) == (tariff is None):
         raise InputError("Give either --model or --tariff.")
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         ask = client.quote if model else client.quote_tariff
         console.show_json(vars(ask(str(model or tariff), [_pairs(factors)], explain=explain)))
 
@@ -251,19 +251,19 @@ def quote(
 @tariff.command()
 def promote(name: str, source: ModelId, connection: Connection) -> None:
     """Put a model in force under a name."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         print(f"{name} is now model {client.promote(name, source)['model']}")
 
 
 @tariff.command()
 def rollback(name: str, connection: Connection) -> None:
     """Put the previous model back in force."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         print(f"{name} is now model {client.roll_back(name)['model']}")
 
 
 @tariff.command("show")
 def show_tariff(name: str, connection: Connection) -> None:
     """Print the model in force, and the history."""
-    with InsurerClient.from_connection(connection) as client:
+    with fairpremium.InsurerClient.from_connection(connection) as client:
         console.show_json(client.tariff(name))
