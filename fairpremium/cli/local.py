@@ -12,6 +12,7 @@ import typer
 
 from fairpremium.cli import console
 from fairpremium.hosting import hosting
+from shared.serving.memory import importing
 
 app = typer.Typer()
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
@@ -91,8 +92,9 @@ def run(
 ) -> None:
     """Start both services, do the whole job through them, and stop them."""
     with hosting(seed) as host, console.progress() as progress:
-        from fairpremium.specfile import SpecFile
-        from fairpremium.study import Study
+        with importing():
+            from fairpremium.specfile import SpecFile
+            from fairpremium.study import Study
 
         study = Study(
             SpecFile.read(spec), policies, attributes, claims, seed, intervals, [e.value for e in export or []]

@@ -1,8 +1,11 @@
-"""glibc's allocator, tuned for array work. Elsewhere these do nothing."""
+"""The garbage collector and glibc's allocator, tuned for array work. The allocator's settings do nothing elsewhere."""
 
 import ctypes
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # For a service's processes, before they import numpy or polars. Blocks of rows already use every core, so BLAS threads
 # would only contend; and by default polars' allocator holds on to what it has freed.
@@ -31,3 +34,14 @@ def tune_process() -> None:
 def release_freed_memory() -> None:
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """What an import makes stays for good, so the garbage collector need not walk it: now, later or at the exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -13,13 +13,19 @@ import sqlalchemy as sa
 from shared.errors import InputError, UnavailableError
 
 _SCRUB_TRIES = 25
+_PRAGMAS = ["journal_mode=WAL", "foreign_keys=ON", "secure_delete=ON", "journal_size_limit=0"]
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     # The driver's own BEGIN cannot be IMMEDIATE, and leaves out schema changes.
     connection.isolation_level = None
-    for pragma in ("journal_mode=WAL", "foreign_keys=ON", "secure_delete=ON", "journal_size_limit=0"):
+    for pragma in _PRAGMAS:
         connection.execute(f"PRAGMA {pragma}")
+
+
+def skip_syncing() -> None:
+    """For a process whose databases are all thrown away when it ends, and so need not outlast a power cut."""
+    _PRAGMAS.insert(0, "synchronous=OFF")
 
 
 class Database:
