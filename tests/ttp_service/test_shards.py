@@ -122,6 +122,12 @@ def test_shards_give_the_same_fit(book, name, is_private):
     assert_same(*both_ways(request.model_copy(update={"price_step": 7}), attributes, is_private))
 
 
+def test_shards_agree_on_a_chance_that_varies_within_a_cell(book):
+    request, attributes = prepared_of(book, **SPECS["bernoulli"])
+    flexible = request.premiums[0] * np.random.default_rng(0).choice([0.6, 1.4], ROWS)
+    assert_same(*both_ways(request.model_copy(update={"flexible": flexible}), attributes, False))
+
+
 def test_shards_sample_the_same_people_and_cells(book, monkeypatch):
     monkeypatch.setattr(evidence, "_MOST_ROWS_BY_GROUP", 5000)
     monkeypatch.setattr("ttp_service.numerics.layout._SAMPLED_CELLS", 50)
