@@ -26,7 +26,7 @@ from shared.messages import FitRequest
 from shared.modelling.design import Design
 from shared.options import FitOptions
 from shared.records import Floats, Indices
-from shared.security.pseudonyms import people
+from shared.security.pseudonyms import people, pseudonymise
 from shared.tables.reader import read_table
 from shared.tables.table import Table
 from ttp_service.custody.attributes import Attribute, AttributeSet
@@ -92,7 +92,7 @@ class Prepared:
     @classmethod
     def of(cls, frame: pl.DataFrame, spec: Mapping[str, Any]) -> "Prepared":
         book = read_book(as_table(frame), ModelSpec.model_validate(dict(spec)))
-        return cls(book, *prepare(book, bytes(32)))
+        return cls(book, *prepare(book, lambda ids: pseudonymise(ids, bytes(32))))
 
     def design(self, frame: pl.DataFrame) -> Design:
         transform = self.draft.transform
@@ -164,6 +164,8 @@ def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str
     """The TTP's fit, and request to ready."""
     summaries = []
     total = seconds(lambda: summaries.append(actuary.wait(actuary.fit(portfolio, name, spec).id).summary))
+    # The insurer then wipes its draft, which would slow whatever is timed next.
+    time.sleep(total / 8)
     return summaries[0]["fit_seconds"], total
 
 

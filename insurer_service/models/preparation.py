@@ -1,9 +1,11 @@
 """The insurer's own half of a fit: T, the unaware price, and the request for the TTP."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from insurer_service.portfolios.book import Book
 from insurer_service.pricing.monotone import held_monotone
@@ -24,8 +26,7 @@ from shared.modelling.heads import Heads
 from shared.modelling.mixture import Credibility, fit_single
 from shared.modelling.pricing import Mixing
 from shared.options import ParityOptions
-from shared.records import Floats
-from shared.security.pseudonyms import pseudonymise
+from shared.records import Floats, Octets
 from shared.tables.text import fold
 
 _TOO_FAR_OUT = "A held-out row lies too far outside the fitted ones to be priced. Band the numbers."
@@ -183,7 +184,7 @@ def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPric
 
 def prepare(
     book: Book,
-    linkage_key: bytes,
+    pseudonymise: Callable[[pl.Series], Octets],
     *,
     for_residual: bool = True,
     severity: Severity | None = None,
@@ -194,7 +195,7 @@ def prepare(
     transform, values, design = _learn_transform(plain, warnings)
     # Hashing keeps one core in Python, while the fits mostly run outside it.
     with ThreadPoolExecutor(1) as pool:
-        pseudonyms = pool.submit(pseudonymise, book.ids, linkage_key)
+        pseudonyms = pool.submit(pseudonymise, book.ids)
         own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
     del values
     if spec.offset:

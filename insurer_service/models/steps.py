@@ -4,6 +4,7 @@ import hashlib
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from insurer_service.models.summary import summarise
 from insurer_service.models.ttp_client import TtpClient
 from insurer_service.party import Insurer
 from insurer_service.portfolios.book import read_book
+from insurer_service.portfolios.pseudonyms import pseudonyms_of
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
@@ -64,13 +66,11 @@ class Steps:
             return self.insurer.blobs.get(connection, f"models/{job.id}/draft/{name}")
 
     def _own_half(self, plan: Plan, agreed: Agreement) -> tuple[Draft, FitRequest]:
-        book, linkage_key = (
-            read_book(load_table(self.insurer, plan), agreed.spec),
-            self.insurer.invitation().linkage_key,
-        )
+        book = read_book(load_table(self.insurer, plan), agreed.spec)
+        pseudonyms = partial(pseudonyms_of, self.insurer, plan.portfolio)
         severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
         is_part = plan.release_sharing is not None
-        return prepare(book, linkage_key, for_residual=agreed.has_residual, severity=severity, is_part=is_part)
+        return prepare(book, pseudonyms, for_residual=agreed.has_residual, severity=severity, is_part=is_part)
 
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
         agreed = agree(plan.spec, self.ttp.terms(plan.attribute_set))

@@ -48,5 +48,6 @@ def load(insurer: Insurer, portfolio: str) -> Table:
 def delete(insurer: Insurer, portfolio: str) -> None:
     with insurer.database.write() as connection:
         describe(connection, portfolio)
-        insurer.blobs.delete(connection, f"portfolios/{portfolio}")
+        # The row first: whoever stores its pseudonyms holds a lock on it.
         connection.execute(portfolios.delete().where(portfolios.c.id == portfolio))
+        insurer.blobs.delete(connection, f"portfolios/{portfolio}")
