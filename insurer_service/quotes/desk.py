@@ -10,6 +10,7 @@ from insurer_service.party import Insurer
 from insurer_service.pricing.rating import Rating
 from insurer_service.quotes import tariffs
 from insurer_service.quotes.quoting import Policy, quote
+from insurer_service.quotes.single import SinglePricer
 from shared import limits
 from shared.errors import InputError, TooLargeError, quoted, suggestion
 from shared.serving.remembered import Remembered
@@ -37,8 +38,10 @@ def _parse(body: bytes) -> tuple[list[Policy], bool]:
     return policies, explain
 
 
-def _answer(model: str, rating: Rating, body: bytes) -> bytes:
+def _answer(model: str, rating: Rating, single: SinglePricer, body: bytes) -> bytes:
     policies, explain = _parse(body)
+    if len(policies) == 1 and not explain and (price := single(policies[0])):
+        return orjson.dumps({"model": model, "quotes": [{"fair_price": price}]})
     return orjson.dumps({"model": model, "quotes": quote(rating, policies, explain=explain)})
 
 
@@ -47,7 +50,7 @@ class QuoteDesk:
 
     def __init__(self, insurer: Insurer) -> None:
         self._insurer = insurer
-        self._ratings: dict[str, Rating] = {}
+        self._ratings: dict[str, tuple[Rating, SinglePricer]] = {}
         self._in_force = Remembered(self._look_up, insurer.settings.outage_seconds)
 
     def switched(self) -> None:
@@ -57,15 +60,19 @@ class QuoteDesk:
         with self._insurer.database.read() as connection:
             return tariffs.describe(connection, name).model
 
+    def _load(self, model: str) -> tuple[Rating, SinglePricer]:
+        rating = store.load_rating(self._insurer, model)
+        return rating, SinglePricer(rating)
+
     async def model_named(self, name: str) -> str:
         return await self._in_force.get(name, through_outage=True)
 
     async def answer(self, model: str, body: bytes) -> bytes:
-        rating = self._ratings.get(model)
-        if rating is None:
-            rating = self._ratings[model] = await run_in_threadpool(store.load_rating, self._insurer, model)
+        loaded = self._ratings.get(model)
+        if loaded is None:
+            loaded = self._ratings[model] = await run_in_threadpool(self._load, model)
             if len(self._ratings) > _KEPT_RATINGS:
                 del self._ratings[next(iter(self._ratings))]
         if len(body) <= _INLINE_BYTES:
-            return _answer(model, rating, body)
-        return await run_in_threadpool(_answer, model, rating, body)
+            return _answer(model, *loaded, body)
+        return await run_in_threadpool(_answer, model, *loaded, body)

@@ -1,13 +1,11 @@
 """From a rating engine's policies to fair prices. No price by group leaves this module."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from insurer_service.pricing.rating import Inputs, Rating
-from insurer_service.quotes.single import is_plain, single_inputs
 from insurer_service.transforms.factors import BadValueError, Factor
 from insurer_service.transforms.multiplier import Multiplier
 from shared.errors import InputError, quoted
@@ -44,9 +42,6 @@ def _read(factor: Factor | Multiplier, policies: list[Policy]) -> np.ndarray:
 
 
 def _inputs(rating: Rating, policies: list[Policy]) -> list[Inputs]:
-    if len(policies) == 1 and all(map(is_plain, rating.parts)):
-        with suppress(KeyError, BadValueError):
-            return [single_inputs(part, policies[0]) for part in rating.parts]
     return [
         part.inputs({column.name: _read(column, policies) for column in part.columns}, len(policies))
         for part in rating.parts
@@ -54,10 +49,7 @@ def _inputs(rating: Rating, policies: list[Policy]) -> list[Inputs]:
 
 
 def _fair(rating: Rating, inputs: list[Inputs]) -> list[float]:
-    best_estimates = rating.best_estimates(inputs)
-    if best_estimates.shape[1] == 1:
-        return [rating.mixing.fair_of_one(best_estimates[:, 0].tolist())]
-    return list(rating.mixing.fair(best_estimates).tolist())
+    return list(rating.mixing.fair(rating.best_estimates(inputs)).tolist())
 
 
 def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:

@@ -1,38 +1,126 @@
-"""One policy's inputs, built in plain Python: on arrays of one value, numpy's calls would cost more than the work."""
+"""One policy's price in plain Python: on arrays of one value, numpy's calls would cost more than the work.
+
+It takes the same steps in the same order as `Rating`, so a policy has the same price alone as in a batch.
+"""
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import accumulate
+from operator import add, mul
 from typing import Any
 
-from insurer_service.pricing.rating import Inputs, Part
-from shared.modelling.design import Design
+import numpy as np
+
+from insurer_service.pricing.rating import Part, Rating
+from insurer_service.transforms.factors import BadValueError, Factor
 from shared.modelling.families import inverse_link
 
+Policy = dict[str, Any]
+# Far from where a price would overflow.
+_LARGEST_SCORE = 300
 
-def is_plain(part: Part) -> bool:
-    return part.transform.network is None and not part.transform.interactions
+
+def _is_plain(part: Part) -> bool:
+    is_linear = part.heads.coefficients is not None and not (part.transform.network or part.transform.interactions)
+    return is_linear and (part.split is None or (part.heads.link == "log" and part.tilt is None))
 
 
-def single_inputs(part: Part, policy: dict[str, Any]) -> Inputs:
-    """The same numbers as `Part.inputs`. Raises KeyError or BadValueError where that would give a message."""
-    transform, values, numbers, codes = part.transform, [], [], []
-    for factor in transform.factors:
-        given = factor.reference if factor.name in transform.controls else policy[factor.name]
-        if factor.kind == "levels":
-            codes.append(code := factor.code_of(given))
-            values.append(float(code))
-            continue
-        values.append(value := float(factor.number_of(given)))
-        if factor.kind == "bands":
-            codes.append(factor.empty_code if math.isnan(value) else bisect_right(factor.edges, value))
+def _reader(factor: Factor) -> Callable[[object], float]:
+    return factor.code_of if factor.kind == "levels" else factor.number_of
+
+
+def _band(edges: list[float], empty_code: int, value: float) -> int:
+    return empty_code if math.isnan(value) else bisect_right(edges, value)
+
+
+def _coder(factor: Factor) -> Callable[[float], int]:
+    if factor.kind == "bands":
+        return partial(_band, factor.edges, factor.empty_code)
+    return int if factor.kind == "levels" else math.isnan
+
+
+class _PartPricer:
+    def __init__(self, part: Part) -> None:
+        self._part, transform, rows = part, part.transform, [part.heads.members[0].layers[0]]
+        self._levels = len(rows[0])
+        if part.split:
+            rows += [part.split.group_logits, *part.unaware.members[0].layers[: part.is_boosted]]
+        # For each column of the design, its coefficient in every score.
+        columns: list[list[float]] = np.vstack(rows).T.tolist()
+        self._intercepts, place = columns[0], {factor.name: at for at, factor in enumerate(transform.factors)}
+        self._readers = [(factor.name, _reader(factor)) for factor in transform.factors]
+        self._controls = {
+            factor.name: factor.reference for factor in transform.factors if factor.name in transform.controls
+        }
+        self._numbers = [
+            (place[factor.name], factor.reference, factor.scale, column)
+            for factor, column in zip(transform.numeric, columns[1:], strict=False)
+        ]
+        starts = accumulate(transform.sizes, initial=1 + len(self._numbers))
+        self._coded = [
+            (place[factor.name], _coder(factor), columns[start : start + size])
+            for factor, start, size in zip(transform.coded, starts, transform.sizes, strict=False)
+        ]
+
+    def _scores(self, values: list[float]) -> list[float]:
+        terms = [self._intercepts]
+        for at, mean, scale, column in self._numbers:
+            standard = 0.0 if math.isnan(values[at]) else (values[at] - mean) / scale
+            terms.append([each * standard for each in column])
+        terms += [columns[code(values[at])] for at, code, columns in self._coded]
+        scores = [reduce(add, each) for each in zip(*terms, strict=True)]
+        if self._part.heads.link != "identity" and not max(map(abs, scores)) < _LARGEST_SCORE:
+            raise OverflowError
+        return scores
+
+    def _split(self, policy: Policy, values: list[float], scores: list[float]) -> list[float]:
+        part, levels = self._part, self._levels
+        assert part.split
+        top = max(logits := scores[levels : 2 * levels])
+        scores[levels : 2 * levels] = [each - top for each in logits]
+        if part.trees:
+            scores[-1] += part.trees.score_one(values).item()
+        # numpy's exponential and power may differ from Python's in the last digit.
+        powers: list[float] = np.exp(scores).tolist()
+        total = reduce(add, odds := powers[levels : 2 * levels])
+        average = reduce(add, [each / total * relativity for each, relativity in zip(odds, powers, strict=False)])
+        if part.split.power != 1:
+            average = (np.array([average]) ** part.split.power).item()
+        price = part.base_price.number_of(policy[part.base_price.name]) if part.base_price else powers[-1]
+        return [relativity * (price / average) for relativity in powers[:levels]]
+
+    def __call__(self, policy: Policy) -> list[float]:
+        part, policy = self._part, policy | self._controls if self._controls else policy
+        scores = self._scores(values := [float(read(policy[name])) for name, read in self._readers])
+        if part.split:
+            prices = self._split(policy, values, scores)
         else:
-            numbers.append(0.0 if math.isnan(value) else (value - factor.reference) / factor.scale)
-            codes += [int(math.isnan(value))] * factor.flags_empty
-    design = Design.of_one(numbers, codes, transform.sizes)
-    base, offset = (each.from_values([policy[each.name]]) if each else None for each in (part.base_price, part.offset))
-    if not part.is_boosted:
-        return Inputs(design, base, offset)
-    score = part.unaware.members[0].scores(design)[0]
-    return Inputs(
-        design, inverse_link(part.unaware.link, score + part.trees.score_one(values) if part.trees else score), offset
-    )
+            prices = inverse_link(part.heads.link, np.array(scores)).tolist()
+        if part.offset:
+            offset = part.offset.number_of(policy[part.offset.name])
+            return [price * offset for price in prices]
+        return prices
+
+
+class SinglePricer:
+    def __init__(self, rating: Rating) -> None:
+        self._rating = rating
+        is_plain = rating.parity is None and all(map(_is_plain, rating.parts))
+        self._parts = [_PartPricer(part) for part in rating.parts] if is_plain else []
+
+    def _whole(self, by_part: Sequence[float]) -> float:
+        return reduce(add, (reduce(mul, (by_part[index] for index in peril)) for peril in self._rating.perils))
+
+    def __call__(self, policy: Policy) -> float | None:
+        """None where the general path must take over, as for every error."""
+        try:
+            by_part = [part(policy) for part in self._parts]
+        except (KeyError, BadValueError, ArithmeticError):
+            return None
+        if not by_part:
+            return None
+        best_estimates = by_part[0] if len(by_part) == 1 else list(map(self._whole, zip(*by_part, strict=True)))
+        fair = self._rating.mixing.fair_of_one(best_estimates)
+        return fair if fair and math.isfinite(fair) else None

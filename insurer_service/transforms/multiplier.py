@@ -24,11 +24,11 @@ class Multiplier(Record):
     def from_table(self, table: Table) -> Floats:
         return positive_numbers(table, self.name, self.role)
 
-    def _number_of(self, value: object) -> float:
+    def number_of(self, value: object) -> float:
         number = read_number(value, self.decimal) if isinstance(value, str) else value
         if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number <= 1e30:
             raise BadValueError(self.name, value, f"but the {self.role} must be a number above zero")
         return number
 
     def from_values(self, values: list[Any]) -> Floats:
-        return np.array([self._number_of(value) for value in values], float)
+        return np.array([self.number_of(value) for value in values], float)

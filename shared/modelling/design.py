@@ -31,13 +31,6 @@ class Design(Record):
             raise ValueError("a factor has too few or too many levels")
         return self
 
-    @classmethod
-    def of_one(cls, numbers: list[float], codes: list[int], sizes: list[int]) -> "Design":
-        """One row, which is taken to be sound."""
-        return cls.model_construct(
-            numbers=np.array(numbers)[:, None], codes=np.array(codes, np.int16)[:, None], sizes=sizes
-        )
-
     @property
     def rows(self) -> int:
         return int(self.numbers.shape[1])
