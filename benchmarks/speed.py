@@ -1,4 +1,4 @@
-"""Fit times on freMTPL2freq, side by side with glum and insurance-fairness. Medians of five."""
+"""Each estimator on freMTPL2freq, side by side with glum and insurance-fairness. Medians of five."""
 
 import warnings
 from statistics import median
