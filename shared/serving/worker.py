@@ -95,6 +95,8 @@ class _Worker:
         self._party, self._step, self._give_up = party, step, give_up
         self._job: Job | None = None
         self._release_at = math.inf
+        # Small books keep what they free, which is quicker. After a long step, every step gives it back.
+        self._has_large_book = False
         self._woken = threading.Event()
 
     def _follow_parent(self) -> None:
@@ -130,7 +132,7 @@ class _Worker:
         """Returns how long to wait before looking again."""
         due = next_due(self._party.database)
         if due is None and time.monotonic() > self._release_at:
-            self._release_at = math.inf
+            self._release_at, self._has_large_book = math.inf, False
             release_freed_memory()
         if due is None or due > time.time():
             return _POLL_SECONDS if due is None else min(due - time.time(), _POLL_SECONDS)
@@ -142,7 +144,8 @@ class _Worker:
         finally:
             self._job = None
             self._release_at = time.monotonic() + _IDLE_SECONDS
-        if time.monotonic() > started + _LONG_STEP_SECONDS:
+        self._has_large_book |= time.monotonic() > started + _LONG_STEP_SECONDS
+        if self._has_large_book:
             release_freed_memory()
         return 0
 
