@@ -26,7 +26,7 @@ class _ClaimsFile:
 
 
 def _keys(table: Table, names: list[str]) -> pl.DataFrame:
-    columns = (canonical_ids(require_unrounded(table, name)) for name in names)
+    columns = (canonical_ids(require_unrounded(table, name)).str.normalize("NFC") for name in names)
     return pl.DataFrame({f"key {number}": column for number, column in enumerate(columns)})
 
 
@@ -95,7 +95,9 @@ class _Join:
             self.file.keys.with_row_index("claim").join(keys.with_row_index("row"), keys.columns).select("claim", "row")
         )
         if pairs.is_empty():
-            claim, policy = (quoted("/".join(map(str, side.row(0)))) for side in (self.file.keys, keys))
+            claim, policy = (
+                quoted("/".join(part or "(empty)" for part in side.row(0))) for side in (self.file.keys, keys)
+            )
             raise InputError(
                 f"No claim has a policy with the same {listing(map(quoted, self.options.key))}. "
                 f"The claims file starts with {claim}, and the policies with {policy}."

@@ -40,6 +40,12 @@ def test_a_date_picks_the_period_and_no_claim_counts_twice():
     assert joined(claims) == ([1, 2, 1, 0, 1], [1, 320, 4000.5, 0, 5], "")
 
 
+def test_a_key_matches_however_its_accents_are_composed():
+    assert joined("e\u0301;1;2023-05-01;9\n", policies=POLICIES.replace("B", "\xe9"))[1] == [0, 0, 0, 9, 0]
+    with pytest.raises(InputError, match=r"starts with '\(empty\)/1'"):
+        joined(";1;2023-05-01;9\n")
+
+
 def test_every_claim_that_is_left_out_is_reported_with_its_rows():
     claims = "B;1;2023-05-01;100\nZ;1;2023-05-01;70\nB;1;2021-05-01;8\nB;1;2023-06-01;0\nB;1;2023-06-02;\n"
     claims += "B;1;2023-07-01;-30\n7;1;2023-07-01;10\n7;1;2023-08-01;-15\n;1;2023-08-01;2\n"
