@@ -24,8 +24,8 @@ def unsupported(system: str, machine: str, version: tuple[int, ...], libc: str) 
     if (system, machine) not in _SUPPORTED or (system == "Linux" and libc != "glibc"):
         return (
             "fairpremium runs on Linux with glibc (x86-64 or ARM64) and on Macs with Apple silicon, not on this "
-            f"{system} "
-            f"{machine}: torch has no wheels for Intel Macs or musl, and the services need POSIX. Use Docker or WSL."
+            f"{system} {machine}: torch has no wheels for Intel Macs or musl, and the services need POSIX. Use Docker "
+            "or WSL."
         )
     return None
 

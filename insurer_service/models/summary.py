@@ -38,18 +38,16 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
         low, high = result.noise.interval
         warnings.append(
             "The keep probability is not identified: the book has no clear anchor points, and the data "
-            f"allow {low:.2f} "
-            f"to {high:.2f}. The fit uses {result.noise.keep_probability:.2f}. Across that range fair prices move by "
-            f"{result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} of "
-            "the mean price."
+            f"allow {low:.2f} to {high:.2f}. The fit uses {result.noise.keep_probability:.2f}. Across that range fair "
+            f"prices move by {result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} "
+            "of the mean price."
         )
     if result.overlap.columns or result.overlap.exposure_share >= 0.02:
         names = evidence.rating.parts[0].transform.name_columns(result.overlap.columns)
         where = f", including {listing(names)}" if names else ""
         warnings.append(
             f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies "
-            "where practically "
-            f"one group only is found{where}. The fair price there is extrapolation."
+            f"where practically one group only is found{where}. The fair price there is extrapolation."
         )
     if (check := result.cross_check) and check.disagrees:
         warnings.append(

@@ -63,13 +63,12 @@ def make_private(
     if rare := [quoted(level) for level in _rare_levels(content) if level_key(level) not in map(level_key, named)]:
         raise InputError(
             f"Fewer than {RARE_PEOPLE} people seem to have the rare level {listing(rare)}, and the insurer sees a "
-            "private "
-            "set's level names. Start a new set without it, or list it under `levels` to publish it all the same."
+            "private set's level names. Start a new set without it, or list it under `levels` to publish it all the "
+            "same."
         )
     connection.execute(attribute_sets.update().where(attribute_sets.c.id == row["id"]).values(release_epsilon=epsilon))
     audit.record(ttp, connection, actor, "set made private", insurer=row["insurer"], set=row["name"], epsilon=epsilon)
     return [
         f"The set is now private, for good. Earlier fits are not covered: what its {row['fits_spent']} fits as an "
-        "exact "
-        "set have released stays released."
+        "exact set have released stays released."
     ]
