@@ -1,6 +1,7 @@
 """A fit dealt out among shards against the same fit in one piece. The shards are threads here."""
 
 import gc
+import pickle
 import threading
 
 import numpy as np
@@ -202,6 +203,13 @@ def test_shards_out_of_step_give_no_prices_and_leave_no_thread(book):
     with pytest.raises(UnavailableError, match="disagree"):
         hub_of(*prepared_of(book), join_exact).fit(forgetful)
     eventually(lambda: gc.collect() >= 0 and not any("_run" in each.name for each in threading.enumerate()), 10)
+
+
+def test_only_an_empty_shard_can_travel():
+    shard = pickle.loads(pickle.dumps(Shard(0)))
+    shard.add([(dealing.POSITIONS, np.arange(3))])
+    with pytest.raises(TypeError, match="stays"):
+        pickle.dumps(shard)
 
 
 @pytest.mark.parametrize("share", [0, 0.013, 0.5, 0.9, 1])

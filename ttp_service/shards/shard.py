@@ -60,6 +60,12 @@ class Shard:
         self._number = number
         self._pieces: dict[Line, list[Array]] = defaultdict(list)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """dask copies a retiring worker's data to another, where the shard's calls would never reach it."""
+        if self._pieces or hasattr(self, "_peers"):
+            raise TypeError("a shard that holds rows stays on its worker")
+        return self.__dict__
+
     def call(self, method: str, *arguments: object) -> Any:
         """An error is returned, since dask would log a failed task's arguments."""
         try:
