@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, mul
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from shared.tables.table import Table
 
 # The trees price each distinct row once, within blocks of this many.
 _MERGED_ROWS = 350_000
+
+Price = TypeVar("Price", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class Rating(Record):
                 found.setdefault(factor.name, factor)
         return found
 
-    def combine(self, by_part: Sequence[Floats]) -> Floats:
+    def combine(self, by_part: Sequence[Price]) -> Price:
         return reduce(add, (reduce(mul, (by_part[index] for index in peril)) for peril in self.perils))
 
     @property

@@ -5,19 +5,18 @@ It takes the same steps in the same order as `Rating`, so a policy has the same 
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from itertools import accumulate
-from operator import add, mul
-from typing import Any
+from operator import add
 
 import numpy as np
 
 from insurer_service.pricing.rating import Part, Rating
+from insurer_service.quotes.quoting import Policy
 from insurer_service.transforms.factors import BadValueError, Factor
 from shared.modelling.families import inverse_link
 
-Policy = dict[str, Any]
 # Far from where a price would overflow.
 _LARGEST_SCORE = 300
 
@@ -110,9 +109,6 @@ class SinglePricer:
         is_plain = rating.parity is None and all(map(_is_plain, rating.parts))
         self._parts = [_PartPricer(part) for part in rating.parts] if is_plain else []
 
-    def _whole(self, by_part: Sequence[float]) -> float:
-        return reduce(add, (reduce(mul, (by_part[index] for index in peril)) for peril in self._rating.perils))
-
     def __call__(self, policy: Policy) -> float | None:
         """None where the general path must take over, as for every error."""
         try:
@@ -121,6 +117,8 @@ class SinglePricer:
             return None
         if not by_part:
             return None
-        best_estimates = by_part[0] if len(by_part) == 1 else list(map(self._whole, zip(*by_part, strict=True)))
+        best_estimates = (
+            by_part[0] if len(by_part) == 1 else list(map(self._rating.combine, zip(*by_part, strict=True)))
+        )
         fair = self._rating.mixing.fair_of_one(best_estimates)
         return fair if fair and math.isfinite(fair) else None
