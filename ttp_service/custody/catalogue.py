@@ -7,6 +7,8 @@ from ttp_service import audit
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets
 
+DELETED = "The custodian has deleted the attribute set."
+
 
 def lock_name(insurer: str | None, name: str) -> str:
     return f"sets/{insurer}/{name}"
@@ -27,7 +29,7 @@ def row_by_id(connection: sa.Connection, set_id: str) -> sa.RowMapping:
     if (
         row := connection.execute(attribute_sets.select().where(attribute_sets.c.id == set_id)).mappings().first()
     ) is None:
-        raise NotFoundError("The custodian has deleted the attribute set.")
+        raise NotFoundError(DELETED)
     return row
 
 

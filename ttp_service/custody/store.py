@@ -14,19 +14,17 @@ from shared.tables.table import Table
 from ttp_service import audit
 from ttp_service.custody import privacy
 from ttp_service.custody.attributes import AttributeSet, add_people
-from ttp_service.custody.catalogue import find_row, get_row, lock_name
+from ttp_service.custody.catalogue import DELETED, find_row, get_row, lock_name
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets, fits, releases
 from ttp_service.shards.dealing import Packed
 
-_DELETED = "The custodian has deleted the attribute set."
-
 
 def load(ttp: Ttp, connection: sa.Connection, set_id: str) -> AttributeSet:
     if (stored := ttp.blobs.find(connection, f"sets/{set_id}")) is None:
-        raise NotFoundError(_DELETED)
+        raise NotFoundError(DELETED)
     return AttributeSet.unpack(stored)
 
 
@@ -35,7 +33,7 @@ def load_in_stripes(ttp: Ttp, connection: sa.Connection, set_id: str) -> Packed[
     try:
         return Packed(AttributeSet, ttp.blobs.ranges(connection, [f"sets/{set_id}"]), ("reported",))
     except NotFoundError:
-        raise NotFoundError(_DELETED) from None
+        raise NotFoundError(DELETED) from None
 
 
 def _save(ttp: Ttp, connection: sa.Connection, set_id: str, content: AttributeSet) -> None:
