@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from shared.errors import RefusedFitError
 from shared.records import Floats, Indices
@@ -54,11 +54,16 @@ class Optimum:
         return invert(self.precision)
 
 
-def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
+def _cholesky(matrix: Floats) -> tuple[Floats, bool]:
+    """The factor, which is in the upper triangle."""
     # Only the ridge holds collinear columns apart, and rounding can swamp it.
     steadied = matrix.copy()
     steadied[np.diag_indices_from(matrix)] *= 1 + 1e-12
-    factor = cho_factor(steadied, overwrite_a=True, check_finite=False)
+    return cho_factor(steadied, overwrite_a=True, check_finite=False)
+
+
+def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    factor = _cholesky(matrix)
     return lambda right: np.asarray(cho_solve(factor, right, check_finite=False))
 
 
@@ -67,7 +72,13 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def invert(matrix: Floats) -> Floats:
-    return solve(matrix, np.eye(len(matrix)))
+    upper = np.triu(lapack.dpotri(_cholesky(matrix)[0], overwrite_c=True)[0])
+    return np.asarray(upper + np.triu(upper, 1).T)
+
+
+def invert_gram(gram: Floats) -> Floats:
+    """Invert Xᵀ W X for a projection. Every level has a column, so a slight ridge must hold the columns apart."""
+    return invert(gram + np.diag(1e-7 * np.diag(gram) + 1e-100))
 
 
 def prior_precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...]) -> Floats:

@@ -9,7 +9,7 @@ from shared.modelling.design import Design
 from shared.modelling.families import Family, Link
 from shared.modelling.heads import Heads
 from shared.modelling.mixture import Cells, fit_mixture
-from shared.modelling.scoring import Optimum, invert
+from shared.modelling.scoring import Optimum, invert_gram
 from shared.modelling.splitting import Split
 from shared.records import Floats
 from ttp_service.numerics.layout import Layout, Squares
@@ -130,8 +130,7 @@ class SplitTariff:
         """
         layout = rows.layout
         proxy = np.log(np.einsum("kn,kn->n", membership.groups, np.exp(layout.cells.scores(differences))))
-        gram = layout.gram(rows.exposure)
-        inverse = invert(gram + np.diag(1e-7 * np.diag(gram) + 1e-100))
+        inverse = invert_gram(layout.gram(rows.exposure))
         main_effects = (inverse @ layout.totals(rows.exposure * proxy))[None]
         power = _share_held(rows, proxy - layout.cells.scores(main_effects)[0], base)
         split = Split(group_logits=_group_logits(membership, differences), power=power)
