@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import numpy as np
 import sqlalchemy as sa
@@ -45,7 +46,8 @@ def _on_private_set(ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: F
     account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
     opened = open_private(ttp, row, request, account)
     known = opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people
-    return lambda rows, backend: account.delivered(lambda: fit_private(rows, *known, backend))
+    fit_opened = partial(fit_private, within_levels=account.within_levels)
+    return lambda rows, backend: account.delivered(lambda: fit_opened(rows, *known, backend))
 
 
 def _joined(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:

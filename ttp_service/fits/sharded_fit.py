@@ -23,8 +23,11 @@ from ttp_service.residual.private_fit import fit_private
 from ttp_service.shards.hub import Hub, Starter
 
 
-def private_work(min_people: int, request: FitRequest, opened: PrivateSet, peers: Peers) -> Delivery:
-    return fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, min_people, peers=peers)
+def private_work(
+    min_people: int, request: FitRequest, opened: PrivateSet, peers: Peers, *, within_levels: bool = True
+) -> Delivery:
+    known = opened.person, opened.levels, opened.channel, opened.measure
+    return fit_private(request, *known, min_people, peers=peers, within_levels=within_levels)
 
 
 def _attempt(ttp: Ttp, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, Delivery] | None:
@@ -41,7 +44,8 @@ def _attempt(ttp: Ttp, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, 
     check_can_be_private(request.options, has_parity=False)
     account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
     answers = deal_private(ttp, row, account, hub)
-    return request, account.delivered(partial(hub.fit, partial(private_work, ttp.settings.min_people), answers))
+    work = partial(private_work, ttp.settings.min_people, within_levels=account.within_levels)
+    return request, account.delivered(partial(hub.fit, work, answers))
 
 
 def fit_in_shards(ttp: Ttp, fit: sa.RowMapping) -> tuple[FitRequest, Delivery] | None:

@@ -86,12 +86,14 @@ class Layout:
     def own_gram(self, by_cell: Floats) -> Floats:
         return np.asarray(on_threads(self.blocks(by_cell))(_gram)[0])
 
+    def quadratic_forms(self, middle: Floats) -> Floats:
+        """xᵀ · middle · x for each cell, with `middle` symmetric."""
+        return quadratic_forms(self._matrices, middle)
+
     def norms(self, basis: Floats) -> Floats:
         """‖basis · x‖ for each cell."""
         if self._last_norms.get("basis") is not basis:
-            self._last_norms.update(
-                basis=basis, norms=np.sqrt(quadratic_forms(self._matrices, basis.T @ basis).clip(0))
-            )
+            self._last_norms.update(basis=basis, norms=np.sqrt(self.quadratic_forms(basis.T @ basis).clip(0)))
         return self._last_norms["norms"]
 
     @cached_property

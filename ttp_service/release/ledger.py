@@ -34,6 +34,8 @@ class Account(Protocol):
 class _Draw(Record):
     parts: int
     sums: Counts
+    # Whether the fit centres its residuals within levels. Those stored in format 2 did not.
+    within_levels: bool = False
 
 
 def _shown(units: int) -> float:
@@ -96,6 +98,12 @@ class StoredAccount:
         self._epsilon, self._sharing = request.options.release_epsilon, request.release_sharing
         with ttp.database.read() as connection:
             self.units, self._paid_by = self._price(connection)
+            first = ttp.blobs.find(connection, self._draw_name(1))
+        # Stored sums answer the queries that were asked then, so a repeat must ask the same ones.
+        self.within_levels = first is None or _Draw.unpack(first).within_levels
+
+    def _draw_name(self, number: int) -> str:
+        return f"sets/{self._set['id']}/releases/{self._sha256}/{number}"
 
     def _price(self, connection: sa.Connection) -> tuple[int, str | None]:
         """The fit's cost, and the fit that has paid it, if any has."""
@@ -122,19 +130,19 @@ class StoredAccount:
 
     def draw_once(self, number: int, parts: int, shape: tuple[int, ...], draw: Callable[[], Integers]) -> Integers:
         """The stored draw, or a new one, which is stored before it is returned."""
-        ttp, name = self._ttp, f"sets/{self._set['id']}/releases/{self._sha256}/{number}"
+        ttp, name = self._ttp, self._draw_name(number)
         with ttp.database.write(catalogue.lock_name(self._set["insurer"], self._set["name"])) as connection:
             # Priced again under the lock, since another replica may have spent in the meantime.
             self.units, self._paid_by = self._price(connection)
             if stored := ttp.blobs.find(connection, name):
                 found = _Draw.unpack(stored)
             else:
-                found = _Draw(parts=parts, sums=draw())
+                found = _Draw(parts=parts, sums=draw(), within_levels=self.within_levels)
                 ttp.blobs.put(connection, name, found.pack())
             if self._paid_by is None:
                 self._spend(connection)
         # Otherwise the parts of two versions' draws could add up to more than was paid.
-        if (found.parts, found.sums.shape) != (parts, shape):
+        if (found.parts, found.sums.shape, found.within_levels) != (parts, shape, self.within_levels):
             raise ConflictError("Another version of the TTP made this fit. Change the spec's seed to make a new one.")
         return np.asarray(found.sums, np.int64)
 

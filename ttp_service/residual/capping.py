@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.blocks import by_blocks, row_blocks
+from shared.modelling.blocks import by_blocks
 from shared.modelling.peers import Peers
 from shared.records import Floats
 from ttp_service.numerics.rows import Rows
+from ttp_service.residual.centring import Centring
 from ttp_service.residual.whitening import INTERCEPT_SHARE, outlier_bound, shrinkage
 
 _MOST_CAPPED = 0.05
@@ -20,7 +21,7 @@ _SIGNAL = 0.17
 
 @dataclass(frozen=True)
 class Capped:
-    # Weighted, with a mean of zero, and scaled so that no person's vector is longer than 1.
+    # Weighted, centred, and scaled so that no person's vector is longer than 1.
     residuals: Floats
     # How far they move with weight · v · μ.
     response: float
@@ -78,7 +79,9 @@ def _shrink(values: Floats, norms: Floats, bound: float, rows: Rows) -> None:
     values[over] *= shrinkage(norms[rows.person[over]], bound)
 
 
-def cap_residuals(rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float) -> Capped:
+def cap_residuals(
+    rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float, centring: Centring
+) -> Capped:
     layout, peers = rows.layout, rows.peers
     total = max(float(peers.total(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware)))), 1e-100)
     residuals = by_blocks(lambda some: weights[some] * (rows.y[some] - rows.v[some] * unaware[some]), len(weights))
@@ -98,9 +101,7 @@ def cap_residuals(rows: Rows, unaware: Floats, weights: Floats, basis: Floats, n
     bound = min(judged, key=lambda each: judged[each][0])
     _shrink(residuals, norms, bound, rows)
     del norms
-    excess_share = peers.sum(residuals) / total
-    for block in row_blocks(len(residuals)):
-        residuals[block] -= weights[block] * rows.v[block] * np.abs(unaware[block]) * excess_share
+    centring.centre(residuals)
     # Centring may carry someone past the bound again.
     _shrink(residuals, layout.person_norms(residuals, basis), bound, rows)
     residuals /= bound

@@ -1,7 +1,8 @@
 """The second sum, B = Σ e_i ⊗ z_i r_i with r = y − v m, and from it the groups' differences δ.
 
 The mean of B − Σ g_i Q p_i ⊗ z_i r_i is Σ v_i g_i Q [p ∘ (μ − m)] ⊗ z_i, where μ is m split by δ.
-Where the groups do not differ, it is off only by the product of the errors in p and in m.
+Where the groups do not differ, it is off only by the product of the errors in p and in m. The residuals are centred
+within every level, so the shrinkage of m is no such error.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from ttp_service.numerics.measuring import Measure, Query
 from ttp_service.numerics.rows import Rows
 from ttp_service.numerics.softmax import contrasts
 from ttp_service.residual.capping import cap_residuals
+from ttp_service.residual.centring import Centring, OverTheBook, WithinLevels
 from ttp_service.residual.membership import Membership
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
 from ttp_service.residual.whitening import levelling, whitening
@@ -34,9 +36,10 @@ _OBSERVED_SHARE = 0.3
 class ClaimSums:
     sums: Sums
     link: Link
-    # For each cell: the weighted exposure, as far as its claims survive the cap, and the mean of m.
+    # For each cell: the weighted exposure, as far as its claims survive the cap and the centring, and the mean of m.
     exposure: Floats
     unaware: Floats
+    is_within_levels: bool
 
 
 def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats:
@@ -45,7 +48,9 @@ def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats
     return np.clip(flexible, 1e-3 * rate, 1 - 1e-3 * (1 - rate) if family.link == "logit" else 1e3 * rate)
 
 
-def measure_claims(rows: Rows, flexible: Floats, heard: Floats, link: Link, measure: Measure, parts: int) -> ClaimSums:
+def measure_claims(
+    rows: Rows, flexible: Floats, heard: Floats, link: Link, measure: Measure, parts: int, *, within_levels: bool
+) -> ClaimSums:
     """`flexible` is m for each row, `heard` its weight, and `link` the scale on which the groups differ."""
     layout, family, noise = rows.layout, rows.family, measure.noise(parts)
     unaware = _usable(flexible, rows.totals.rate, link, family)
@@ -53,16 +58,21 @@ def measure_claims(rows: Rows, flexible: Floats, heard: Floats, link: Link, meas
     weights = heard * link_slope(link, unaware) / family.variance(unaware)
     if noise:
         weights *= levelling(layout, basis)
-    capped = cap_residuals(rows, unaware, weights, basis, noise)
+    centring: Centring
+    if within_levels:
+        centring = WithinLevels.of(layout, weights * rows.v * link_slope(link, unaware))
+    else:
+        centring = OverTheBook(layout, weights * rows.v * np.abs(unaware))
+    capped = cap_residuals(rows, unaware, weights, basis, noise, centring)
     query, actual = Query(layout, capped.residuals, basis), Squares(layout, capped.residuals)
     modelled = Squares(layout, weights * np.sqrt(rows.v * family.variance(unaware)))
     scale = (1 - _OBSERVED_SHARE) * actual.total(basis) / modelled.total(basis)
     squares = actual.blended(_OBSERVED_SHARE, modelled, scale)
-    sums, exposure = (
-        Sums(query, measure(query, parts), noise, squares, actual),
-        layout.by_cell(weights := weights * rows.v),
-    )
-    return ClaimSums(sums, link, exposure * capped.response, layout.by_cell(weights * unaware) / exposure)
+    sums = Sums(query, measure(query, parts), noise, squares, actual)
+    weights *= rows.v * centring.kept()
+    exposure = layout.by_cell(weights)
+    mean_unaware = layout.by_cell(weights * unaware) / exposure
+    return ClaimSums(sums, link, exposure * capped.response, mean_unaware, within_levels)
 
 
 def _formula(
@@ -95,6 +105,7 @@ def fit_differences(
     ridges = [Ridge(each, np.arange(1), _INTERCEPT_START / unit, learned=True)]
     ridges += pooling_ridges(layout.cells, each, unit, tied, penalty)
     residuals = layout.by_cell(claims.sums.query.weights)
-    data = (membership.groups, membership.recorded, residuals, claims.exposure, claims.unaware)
+    exposure = claims.exposure * membership.mixing if claims.is_within_levels else claims.exposure
+    data = (membership.groups, membership.recorded, residuals, exposure, claims.unaware)
     model, start = Model(partial(_formula, rows.family, claims.link), data), np.zeros((len(each), layout.cells.width))
     return solve_moments(claims.sums, model, channel.matrix, membership.sums.is_complete, start, ridges, backend)

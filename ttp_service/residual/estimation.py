@@ -63,6 +63,7 @@ class ResidualFit:
         tied: Flags | None = None,
         muted: Flags | None = None,
         backend: Backend = on_threads,
+        within_levels: bool = True,
     ) -> "ResidualFit":
         """`first` is the first sum, if it has been measured already. `muted` rows are left out of both sums."""
         heard = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _MUTED, 1)
@@ -70,15 +71,8 @@ class ResidualFit:
         flexible = (request.premiums[0] if request.flexible is None else request.flexible)[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
-        return cls(
-            request,
-            rows,
-            channel,
-            first,
-            measure_claims(rows, flexible, heard, link, measure, CLAIM_PARTS),
-            tied,
-            backend,
-        )
+        second = measure_claims(rows, flexible, heard, link, measure, CLAIM_PARTS, within_levels=within_levels)
+        return cls(request, rows, channel, first, second, tied, backend)
 
     @cached_property
     def unaware(self) -> Floats:

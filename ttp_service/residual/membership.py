@@ -103,6 +103,26 @@ class Membership:
         """g for each cell."""
         return self._by_cell[1]
 
+    @cached_property
+    def mixing(self) -> Floats:
+        """For each cell, the expected variance of the true group, over the variance that the fitted p gives it.
+
+        Shrinking p makes a thin level look more mixed than it is, which would pull δ toward zero. If p is known as
+        well as n people would tell it, the ratio is n / (n + 1), and 1 / n = tr(Var(D) · Cov(logits)) / (K − 1).
+        """
+        layout, groups = self.sums.query.layout, self.groups
+        basis, width = contrasts(len(groups)), layout.cells.width
+        rows = len(self.solution.coefficients)
+        covariance = self.solution.covariance.reshape(rows, width, rows, width)
+        means, trace = basis @ groups, np.zeros(layout.cells.rows)
+        for first in range(len(basis)):
+            for second in range(first + 1):
+                block = covariance[first, :, second]
+                both_ways = block if first == second else block + block.T
+                of_groups = (basis[first] * basis[second]) @ groups - means[first] * means[second]
+                trace += of_groups * layout.quadratic_forms(both_ways)
+        return np.asarray(1 / (1 + np.maximum(trace, 0) / len(basis)))
+
     def logits(self, coefficients: Floats) -> Floats:
         """From this model's rows of coefficients, or draws of them, to one row for each level."""
         return np.asarray(contrasts(self.channel.levels).T @ coefficients[..., : self.channel.levels - 1, :])

@@ -69,8 +69,10 @@ def fit_private(
     min_people: int,
     backend: Backend = on_threads,
     peers: Peers = ALONE,
+    *,
+    within_levels: bool = True,
 ) -> Delivery:
-    """Among several peers, the channel must be known."""
+    """Among several peers, the channel must be known. `within_levels` is false only to replay draws of format 2."""
     started = time.perf_counter()
     check_size(request, len(levels))
     rows, held_out = (Rows.of(request, person, chosen, peers) for chosen in (request.fitted, request.held_out))
@@ -86,7 +88,9 @@ def fit_private(
         found = estimate_keep_probability(first, rows.design.width, backend)
         noise = with_margin(found, found.keep_probability + request.options.noise_margin, len(levels))
         channel = Channel.randomized_response(len(levels), noise.keep_probability)
-    fit = ResidualFit.measured(request, rows, channel, measure, first=first, backend=backend)
+    fit = ResidualFit.measured(
+        request, rows, channel, measure, first=first, backend=backend, within_levels=within_levels
+    )
     assert fit.tariff
     seconds = time.perf_counter() - started
     # The draws' covariance is public here, so they need no secret, and a repeat gets the same ones.
