@@ -10,7 +10,7 @@ from shared.modelling.design import Design
 from shared.modelling.families import Family
 from shared.modelling.heads import Heads
 from shared.modelling.splitting import Split
-from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon
+from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon, is_none
 from shared.records import Flags, Floats, Octets, Record
 from shared.security.keyring import Card, Key, KeyDocument, fingerprint
 from shared.security.pseudonyms import SIZE
@@ -18,6 +18,11 @@ from shared.security.pseudonyms import SIZE
 REPEAT = (
     "This repeats an earlier fit, so it was free and got the same answer, without anyone added or erased since. "
     "Change the spec's seed to pay for a new one."
+)
+# For an insurer service of format 2, which would otherwise show its audit as if it were whole.
+UNTESTED_GROUPS = (
+    "This audit did not test the gap between groups or direct use of the attribute, so do not rely on its verdict. "
+    "Upgrade the insurer service, and fit again."
 )
 
 
@@ -71,6 +76,24 @@ class AsPriced(Record):
         return self
 
 
+class AuditColumns(Record):
+    """What the TTP adds up by group for an audit. Each is a total for one row, and zero where that is held out."""
+
+    # The audited price, with its level evened out over the controls.
+    premiums: Floats
+    # The claims less their fit, and the price over its fit, each centred within every raw level of the factors.
+    claim_residuals: Floats
+    price_residuals: Floats
+    # How far each residual moves if the row's own mean doubles.
+    claim_weights: Floats
+    price_weights: Floats
+
+    def fits(self, rows: int) -> bool:
+        columns = (self.premiums, self.claim_residuals, self.price_residuals, self.claim_weights, self.price_weights)
+        in_range = all(column.shape == (rows,) and (np.abs(column) <= 1e30).all() for column in columns)
+        return bool(in_range and (self.claim_weights >= 0).all() and (self.price_weights >= 0).all())
+
+
 class FitRequest(Record):
     family: FamilyName
     tweedie_power: float = Field(gt=1, lt=2)
@@ -95,6 +118,8 @@ class FitRequest(Record):
     as_priced: AsPriced | None = None
     # The delivery has the prices of every this many rows. The insurer needs them only to check its own.
     price_step: int = Field(1, ge=1, le=1 << 40)
+    # Left out unless it is used, so that a repeat of an earlier release's fit has the same hash, and stays free.
+    audit: AuditColumns | None = Field(None, exclude_if=is_none)
 
     @property
     def is_audited(self) -> bool:
@@ -147,6 +172,8 @@ class FitRequest(Record):
             raise ValueError("a number is not finite")
         if (self.v <= 0).any() or self.loss_family.outside_range(self.y, self.v).any():
             raise ValueError("a response or an exposure is out of range")
+        if self.audit and not (self.is_audited and self.audit.fits(rows)):
+            raise ValueError("the audit has no price, or its columns are out of range")
         if not all(0 <= factor < factors for group in self.encoder_groups for factor in group):
             raise ValueError("an encoder group names no factor")
         if not 1 <= self.release_sharing[1] <= self.release_sharing[0] <= 8:
@@ -174,6 +201,8 @@ class Enquiry(Record):
     release_epsilon: ReleaseEpsilon | None = None
     # Only there to find out how large a body gets through to the TTP.
     padding: Octets | None = None
+    # A level that the spec names, so that a mistyped one is found before anything is spent.
+    level: str | None = Field(None, max_length=500)
 
 
 class Terms(Record):
@@ -185,6 +214,10 @@ class Terms(Record):
     # One of these two, for a set that exists.
     release: ReleaseBudget | None = None
     fits_left: int | None = None
+    # Whether it reads a request's audit columns.
+    audits_groups: bool = False
+    # Whether the set has the level that was asked about.
+    has_level: bool | None = None
 
 
 class Release(Record):
@@ -215,6 +248,8 @@ class Noise(Record):
     # How far fair prices move at the interval's ends, as shares of the mean price.
     mean_move: float | None = None
     largest_move: float | None = None
+    # Whether every level is kept equally often, and otherwise replaced at random. None from an older TTP.
+    is_uniform: bool | None = None
 
 
 class GroupMeans(Record):
@@ -273,6 +308,20 @@ class GroupModel(Record):
     logits: Floats
 
 
+class GroupAudit(Record):
+    """Over the people with a record, corrected for the noise. Each array is (1 + draws, levels), the estimate first."""
+
+    exposure: Floats
+    premiums: Floats
+    claims: Floats
+    # The log of a group's expected claims over its fair prices: the attribute's own effect on its claims.
+    log_cost_ratios: Floats
+    # The log of a group's price at equal factors, up to a constant.
+    log_price_ratios: Floats
+    # Of a very large book, the totals are over a random part.
+    share_of_rows: float
+
+
 class FitResult(Record):
     levels: list[str]
     heads: Heads
@@ -313,6 +362,8 @@ class FitResult(Record):
     # (1 + draws, levels, width), beside boosted heads that are audited or are part of a whole premium: linear heads,
     # and then their errors.
     linear_heads: Floats | None = None
+    # For a request with audit columns. With an estimated keep probability, one follows for each end of its range.
+    group_audits: list[GroupAudit] = []
 
 
 class Prices(Record):

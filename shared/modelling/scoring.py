@@ -72,8 +72,9 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def invert(matrix: Floats) -> Floats:
-    upper = np.triu(lapack.dpotri(_cholesky(matrix)[0], overwrite_c=True)[0])
-    return np.asarray(upper + np.triu(upper, 1).T)
+    inverse = lapack.dpotri(_cholesky(matrix)[0], overwrite_c=True)[0]
+    # LAPACK fills the upper triangle alone.
+    return np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse)
 
 
 def invert_gram(gram: Floats) -> Floats:

@@ -166,7 +166,8 @@ class Table:
 
     def with_numbers(self, columns: Mapping[str, Floats], warnings: list[str]) -> "Table":
         layout = self.layout.model_copy(update={"warnings": [*self.layout.warnings, *warnings]})
-        return replace(self, layout=layout, computed={fold(name): values for name, values in columns.items()})
+        added = {fold(name): values for name, values in columns.items()}
+        return replace(self, layout=layout, computed={**self.computed, **added})
 
     def without_warnings_that_name_columns(self) -> "Table":
         kept = [warning for warning in self.layout.warnings if not warning.startswith(MARKS_DISAGREE)]

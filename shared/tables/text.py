@@ -38,3 +38,9 @@ def code_key(text: str) -> str:
 def key_for(texts: Collection[str]) -> Callable[[str], str]:
     """Trailing zeros count among levels that differ by nothing else."""
     return code_key if len(set(map(code_key, texts))) > len(set(map(level_key, texts))) else level_key
+
+
+def find_level(text: str, levels: list[str]) -> int | None:
+    """Return the position of the level that `text` spells, in any letter case."""
+    key = key_for(levels)
+    return next((position for position, level in enumerate(levels) if key(level) == key(text)), None)

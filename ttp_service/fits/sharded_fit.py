@@ -9,7 +9,7 @@ from shared.messages import Delivery, FitRequest
 from shared.modelling.peers import Peers
 from shared.options import check_can_be_private
 from shared.serving.logs import log
-from ttp_service.custody.noise import is_noise_known
+from ttp_service.custody.public_facts import is_noise_known
 from ttp_service.exact.opening import NotExactError, deal_exact
 from ttp_service.exact.sharded import exact_work
 from ttp_service.fits import store

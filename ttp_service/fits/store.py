@@ -26,6 +26,7 @@ from shared.storage.schema import blobs
 from shared.storage.tokens import Caller
 from ttp_service import audit
 from ttp_service.custody import catalogue
+from ttp_service.custody.public_facts import has_level
 from ttp_service.party import Ttp
 from ttp_service.release import ledger
 from ttp_service.schema import attribute_sets, fits
@@ -128,9 +129,12 @@ def terms(ttp: Ttp, caller: Caller, name: str, enquiry: Enquiry) -> Terms:
             catalogue.check_allowed(ttp, row)
         except (NotFoundError, ForbiddenError) as error:
             return Terms(estimators=estimators, refusal=str(error))
+        is_level = None if enquiry.level is None else has_level(ttp, connection, row, enquiry.level)
         if row["release_epsilon"] is None:
-            return Terms(estimators=estimators, fits_left=max(catalogue.budget_of(ttp, row) - row["fits_spent"], 0))
-        return Terms(estimators=["residual"], release=ledger.statement(connection, row, enquiry.release_epsilon))
+            fits_left = max(catalogue.budget_of(ttp, row) - row["fits_spent"], 0)
+            return Terms(estimators=estimators, fits_left=fits_left, audits_groups=True, has_level=is_level)
+        release = ledger.statement(connection, row, enquiry.release_epsilon)
+        return Terms(estimators=["residual"], release=release, audits_groups=True, has_level=is_level)
 
 
 def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:

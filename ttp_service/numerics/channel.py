@@ -51,6 +51,12 @@ class Channel:
         return round(float(np.diag(self.matrix).mean()), 12)
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether this is randomized response, and no other confusion matrix."""
+        other = (1 - self.keep_probability) / (self.levels - 1)
+        return np.allclose(self.matrix, np.where(np.eye(self.levels, dtype=bool), self.keep_probability, other))
+
+    @property
     def epsilon(self) -> float | None:
         """None where some report rules a level out, so that no ε holds."""
         if not self.matrix.all():

@@ -75,7 +75,7 @@ def describe_noise(
     channel: Channel, estimate: NoiseEstimate | None, fair_at: Callable[[float], Floats], exposure: Floats
 ) -> Noise:
     """For an estimated π, refits at both ends of its interval to see how far the fair prices move."""
-    known = Noise(keep_probability=channel.keep_probability, epsilon=channel.epsilon)
+    known = Noise(keep_probability=channel.keep_probability, epsilon=channel.epsilon, is_uniform=channel.is_uniform)
     if estimate is None:
         return known
     middle = fair_at(estimate.keep_probability)
@@ -83,6 +83,7 @@ def describe_noise(
     return Noise(
         keep_probability=known.keep_probability,
         epsilon=known.epsilon,
+        is_uniform=known.is_uniform,
         identified=estimate.identified,
         interval=(estimate.low, estimate.high),
         mean_move=rounded(float((moves @ exposure).max())),

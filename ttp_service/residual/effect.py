@@ -77,7 +77,7 @@ class Effect:
         return Matrix(self.design)
 
     @cached_property
-    def _best_estimates(self) -> Floats:
+    def best_estimates(self) -> Floats:
         return self.fit.tariff.prices(self.design, self._unaware)
 
     @cached_property
@@ -90,16 +90,16 @@ class Effect:
             drawn = drawn_prices(tariff.heads, tariff.split, self._matrix, self._unaware, *errors)
             fair.append(np.einsum("k,krn->rn", fit.shares, drawn))
             costs.append(np.einsum("kn,krn->rk", members, drawn))
-        return np.vstack(fair) + self.share_errors @ self._best_estimates, np.vstack(costs)
+        return np.vstack(fair) + self.share_errors @ self.best_estimates, np.vstack(costs)
 
     @cached_property
     def _fair(self) -> Floats:
         """(1 + draws, rows), the estimate first."""
-        return np.vstack([self.fit.shares @ self._best_estimates, self._drawn[0]])
+        return np.vstack([self.fit.shares @ self.best_estimates, self._drawn[0]])
 
     def mean_errors(self, claim_errors: Floats) -> tuple[Floats, Floats]:
         """(draws, levels), twice: the relative errors of each group's mean expected cost and mean fair price."""
-        members, prices = self.groups / self.groups.sum(axis=1, keepdims=True), self._best_estimates
+        members, prices = self.groups / self.groups.sum(axis=1, keepdims=True), self.best_estimates
         # A base price is taken as given.
         slopes = link_slope(self.fit.tariff.heads.link, prices) * (not self.fit.request.has_base_price)
         costs = self._drawn[1] + claim_errors @ self._matrix.totals(members * slopes).T

@@ -25,6 +25,8 @@ from ttp_service.residual.noise_rate import without_last_factor
 MEMBERSHIP_PARTS = 27
 CLAIM_PARTS = 63
 EVIDENCE_PARTS = 10
+# An audit's sum is paid for out of the claims' parts.
+AUDIT_PARTS = 18
 # Not quite zero, so that every cell keeps a weighted mean.
 _MUTED = 1e-30
 
@@ -71,7 +73,8 @@ class ResidualFit:
         flexible = (request.premiums[0] if request.flexible is None else request.flexible)[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
-        second = measure_claims(rows, flexible, heard, link, measure, CLAIM_PARTS, within_levels=within_levels)
+        parts = CLAIM_PARTS - (AUDIT_PARTS if request.audit else 0)
+        second = measure_claims(rows, flexible, heard, link, measure, parts, within_levels=within_levels)
         return cls(request, rows, channel, first, second, tied, backend)
 
     @cached_property

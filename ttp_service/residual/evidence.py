@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from shared.messages import Delivery, FitResult, GroupMeans, GroupModel, Noise
+from shared.messages import UNTESTED_GROUPS, Delivery, FitResult, GroupAudit, GroupMeans, GroupModel, Noise
 from shared.modelling.bands import with_bands
 from shared.modelling.design import mixed
 from shared.records import Floats, Indices
@@ -17,6 +17,7 @@ from ttp_service.numerics.released import redrawn
 from ttp_service.numerics.rows import Rows
 from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit, membership_edges
+from ttp_service.residual.group_audit import AuditSums, slope_errors
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
 from ttp_service.residual.totals import chances_given_claims, group_figures, held_out_deviance
@@ -25,10 +26,18 @@ _HELD_OUT_PARTS = 3
 _MOST_ROWS_BY_GROUP = 1_500_000
 
 
-def _noise(fit: ResidualFit, estimate: NoiseEstimate | None) -> Noise:
+def _across_noise_range(fit: ResidualFit, estimate: NoiseEstimate | None) -> dict[float, ResidualFit]:
+    """The fit at an estimated keep probability, and at each end of its range."""
+    if estimate is None:
+        return {}
+    ends = (estimate.low, estimate.high)
+    fits = {keep: replace(fit, channel=Channel.randomized_response(fit.channel.levels, keep)) for keep in ends}
+    return fits | {estimate.keep_probability: fit}
+
+
+def _noise(fit: ResidualFit, estimate: NoiseEstimate | None, across: dict[float, ResidualFit]) -> Noise:
     def fair_at(keep: float) -> Floats:
-        other = replace(fit, channel=Channel.randomized_response(fit.channel.levels, keep))
-        return other.shares @ other.tariff.prices(fit.rows.design, fit.unaware)
+        return across[keep].shares @ across[keep].tariff.prices(fit.rows.design, fit.unaware)
 
     return describe_noise(fit.channel, estimate, fair_at, fit.rows.v)
 
@@ -42,8 +51,13 @@ def _held_out(
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
 
 
-def _rows_of_some_people(fit: ResidualFit, share: float) -> Indices:
-    """By a hash of where each person's first row stands, so they are the same however the book is dealt out."""
+def _rows_by_group(fit: ResidualFit) -> Indices | slice:
+    """The rows that figures by group come from: of a very large book, those of a random part of its people.
+
+    They go by a hash of where each person's first row stands, so they are the same however the book is dealt out.
+    """
+    if (share := _MOST_ROWS_BY_GROUP / fit.rows.layout.rows) >= 1:
+        return slice(None)
     request, person, positions = fit.request, fit.rows.person, fit.rows.peers.positions
     positions = (np.arange(len(request.y)) if positions is None else positions)[request.fitted]
     first = np.full(int(person.max()) + 1, np.iinfo(np.int64).max)
@@ -60,15 +74,26 @@ def _groups(
     parts: int,
     generator: np.random.Generator,
 ) -> tuple[GroupMeans, int]:
-    """Of a very large book, on a random part of its people. The figures' errors include that."""
-    rows, share = fit.rows, _MOST_ROWS_BY_GROUP / fit.rows.layout.rows
-    some = slice(None) if share >= 1 else _rows_of_some_people(fit, share)
+    rows, some = fit.rows, _rows_by_group(fit)
     y, v, prices = fit.request.shown(best_estimates)
     shown = (y, *prices, *([] if more_prices is None else [more_prices]))
     columns = np.vstack([v[some], *(each[..., some] for each in shown), np.ones(len(v[some]))])
     columns[2:-1] *= columns[0]
     chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
     return group_figures(columns, rows.person[some], rows.peers, chances, fit.channel, measure, parts, generator)
+
+
+def group_audits(
+    effect: Effect, others: list[ResidualFit], best_estimates: Floats, measure: Measure, generator: np.random.Generator
+) -> list[GroupAudit]:
+    """Measure the audit's sum once, and solve it under the fit and under each of the `others`."""
+    fit = effect.fit
+    if fit.request.audit is None:
+        return []
+    sums = AuditSums.measured(fit, _rows_by_group(fit), best_estimates, measure, generator)
+    whole_prices = fit.request.shown(best_estimates)[2][0]
+    errors = redrawn(slope_errors(effect, whole_prices), generator)
+    return [each.solved(whole_prices, errors, generator) for each in (sums, *map(sums.under, others))]
 
 
 def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
@@ -108,6 +133,11 @@ def residual_delivery(
     effect_errors = redrawn(effect.group_errors, generator)
     claim_errors = tariff.claim_errors(generator)
     cost_errors, fair_errors = (redrawn(each, generator) for each in effect.mean_errors(claim_errors))
+    across = _across_noise_range(fit, noise)
+    at_ends = [other for other in across.values() if other is not fit]
+    warnings = level_warnings(levels, groups.measurable, fit.shares)
+    if request.is_audited and request.audit is None:
+        warnings.append(UNTESTED_GROUPS)
     result = FitResult(
         estimator="residual",
         levels=levels,
@@ -122,7 +152,7 @@ def residual_delivery(
         fair_errors=fair_errors,
         logit_errors=effect.errors.logits[..., : rows.design.width] if tariff.split else None,
         share_errors=effect.share_errors,
-        noise=_noise(fit, noise),
+        noise=_noise(fit, noise, across),
         matched_percent=matched_percent,
         groups=groups,
         proxy_strengths=proxy_strengths(effect),
@@ -135,6 +165,7 @@ def residual_delivery(
         parity=None,
         parity_metrics=[],
         fit_seconds=round(fit_seconds, 3),
-        warnings=level_warnings(levels, groups.measurable, fit.shares),
+        warnings=warnings,
+        group_audits=group_audits(effect, at_ends, best_estimates[:, request.fitted], measure, generator),
     )
     return deliver(request, result, best_estimates, rows.peers)

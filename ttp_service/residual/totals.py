@@ -38,6 +38,18 @@ def _second_moments(totals: Floats, weights: Floats, basis: Floats) -> Floats:
     return sum(on_blocks(of_block, len(weights)), np.zeros((len(basis), len(basis))))
 
 
+def _whitening(products: Floats, least_sizes: Floats | None, public: int) -> Floats:
+    """A basis for the columns, from their mean products. The last `public` ones are only scaled."""
+    if least_sizes is not None:
+        products = products + np.diag(least_sizes**2)
+    scale, hidden = np.sqrt(np.diag(products)) + 1e-100, slice(len(products) - public)
+    variances, axes = np.linalg.eigh((products / np.outer(scale, scale))[hidden, hidden])
+    # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
+    basis = np.eye(len(products))
+    basis[hidden, hidden] = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T
+    return np.asarray(basis / scale)
+
+
 def group_totals(
     columns: Floats,
     person: Indices,
@@ -47,36 +59,40 @@ def group_totals(
     measure: Measure,
     parts: int,
     generator: np.random.Generator,
+    least_sizes: Floats | None = None,
+    public: int = 0,
 ) -> Totals:
     """Over the rows with a record. `chances` is each row's of having one and being in each group.
 
     What is cut off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
+    The last `public` columns are shared out whole, and not measured. No column is scaled up as if it were smaller
+    than its `least_sizes`.
     """
     products, rows = peers.total((columns @ columns.T, len(person)))
-    scale = np.sqrt(np.diag(products) / rows) + 1e-100
-    variances, axes = np.linalg.eigh(products / rows / np.outer(scale, scale))
-    # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
-    basis = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T / scale
+    basis, hidden = _whitening(products / rows, least_sizes, public), len(columns) - public
+    hidden_basis = basis[:hidden, :hidden]
     # One column for each person. Where nobody has a second row, that is the rows themselves.
     number = np.arange(len(person)) if (np.diff(person) > 0).all() else distinct(person)[1]
     rows_of = np.bincount(number)
     totals = columns if len(rows_of) == len(person) else np.array([np.bincount(number, row) for row in columns], float)
-    norms = by_blocks(lambda people: np.linalg.norm(basis @ totals[:, people], axis=0), len(rows_of))
+    norms = by_blocks(lambda people: np.linalg.norm(hidden_basis @ totals[:hidden, people], axis=0), len(rows_of))
     noise = measure.noise(parts)
     bound = outlier_bound(norms, peers)
     if noise and peers.any(norms > 0):
         bound = min(bound, peers.quantile(norms[norms > 0], 1 - _CUT_BACK))
     kept = shrinkage(norms, bound)[number]
-    cells = Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[])
+    cells = Design(numbers=columns[:hidden], codes=np.empty((0, len(person))), sizes=[])
     layout = Layout(cells, np.arange(len(person)), person, peers)
-    measured = bound * measure(Query(layout, kept / bound, np.pad(basis, ((0, 0), (1, 0)))), parts)
+    measured = bound * measure(Query(layout, kept / bound, np.pad(hidden_basis, ((0, 0), (1, 0)))), parts)
     undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
-    estimate = correction @ measured @ undo + peers.total((chances * (1 - kept)) @ columns.T)
+    shared_out = np.hstack([(chances * (1 - kept)) @ columns[:hidden].T, chances @ columns[hidden:].T])
+    estimate = correction @ measured @ undo[:hidden] + peers.total(shared_out)
+    privacy_noise = np.diag((bound * noise) ** 2 * (np.arange(len(basis)) < hidden))
     errors = []
     for report in channel.matrix:
         covariance = peers.total(_second_moments(totals, np.bincount(number, report @ chances) / rows_of, basis))
-        errors.append(draw_errors(covariance + (bound * noise) ** 2 * np.eye(len(basis)), generator))
-    spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo, axis=0)
+        errors.append(draw_errors(covariance + privacy_noise, generator))
+    spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo[:hidden], axis=0)
     return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
 
 

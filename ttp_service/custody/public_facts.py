@@ -1,0 +1,19 @@
+"""The public facts about a set that only its stored form has."""
+
+import sqlalchemy as sa
+
+from shared.tables.text import find_level
+from ttp_service.custody import store
+from ttp_service.party import Ttp
+
+
+def is_noise_known(ttp: Ttp, set_id: str) -> bool:
+    with ttp.database.read() as connection:
+        return store.load_in_stripes(ttp, connection, set_id).first_row().channel is not None
+
+
+def has_level(ttp: Ttp, connection: sa.Connection, row: sa.RowMapping, level: str) -> bool:
+    """Whether a fit on this set would name such a level."""
+    outline = store.load_in_stripes(ttp, connection, row["id"]).first_row()
+    levels = outline.levels if row["release_epsilon"] is None else outline.private_levels
+    return find_level(level, levels) is not None
