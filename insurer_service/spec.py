@@ -23,6 +23,7 @@ from shared.tables.dates import DateOrder
 from shared.tables.text import fold
 
 CLAIM_COUNT, CLAIM_AMOUNT = "claim_count", "claim_amount"
+_GAP_TOLERANCE = 0.05
 
 
 class TransformOptions(Options):
@@ -90,8 +91,32 @@ Holdout = Annotated[
 ]
 
 
+def _as_level(given: object) -> object:
+    """A level such as 1 or true may be written without quotes."""
+    return str(given).lower() if isinstance(given, bool | int) else given
+
+
 class AuditOptions(Options):
-    tolerance: float = Field(gt=0, lt=1, description="The proxy effect that is accepted, as a share of the mean price.")
+    tolerance: float = Field(
+        0.02, gt=0, lt=1, description="The proxy effect that is accepted, as a share of the mean price."
+    )
+    gap_tolerance: float = Field(
+        _GAP_TOLERANCE,
+        gt=0,
+        lt=1,
+        exclude_if=lambda given: given == _GAP_TOLERANCE,
+        description="The gap between groups, and the direct use, that are accepted.",
+    )
+    reference: Annotated[ColumnName, BeforeValidator(_as_level)] | None = Field(
+        None, exclude_if=is_none, description="The group that others are compared with. Default: the largest."
+    )
+    fixed_expense: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        exclude_if=is_none,
+        description="The share of premium that is a flat fee. Default: the kindest to the tariff, from 0 to 0.3.",
+    )
 
 
 class Parity(ParityOptions):
@@ -139,6 +164,11 @@ class ModelSpec(Options):
         return Family("tweedie" if self.family == "frequency-severity" else self.family, self.tweedie_power)
 
     @property
+    def counts_claims(self) -> bool:
+        """Whether the response is taken to be a number of claims, which no premium can be divided into."""
+        return self.family in ("poisson", "bernoulli")
+
+    @property
     def factors(self) -> list[str]:
         return [*self.features, *self.controls]
 
@@ -176,8 +206,8 @@ class ModelSpec(Options):
     def _settings_agree(self) -> Self:
         if (self.family == "frequency-severity") != (self.count is not None):
             raise ValueError('count, the column of claim counts, goes with family = "frequency-severity" and no other')
-        if self.count and (self.base_price or self.parity):
-            raise ValueError('base_price and [parity] need one fit for the whole premium: use family = "tweedie"')
+        if self.count and self.parity:
+            raise ValueError('[parity] needs one fit for the whole premium: use family = "tweedie"')
         if self.base_price and (self.fit.estimator, self.fit.heads) != ("residual", "linear"):
             raise ValueError("base_price takes the place of the heads, so leave out fit.heads and fit.estimator")
         if self.exposure and self.exposure_dates:

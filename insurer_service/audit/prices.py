@@ -5,40 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from insurer_service.pricing.draws import Drawn
+from insurer_service.pricing.draws import Drawn, estimates, sampled
 from insurer_service.pricing.priced import PricedBook
-from insurer_service.pricing.segments import segments_of
-from shared.modelling.design import distinct
+from insurer_service.pricing.segments import control_cells, evened_out
 from shared.records import Floats, Indices
 
-# Where the fair price explains more of the vulnerability's variance than this, the two cannot be told apart.
-_ENTANGLED = 0.9
-# Beyond this multiple of the vulnerability, a likeness to it is no inference of cost but a loading.
-MOST_HELD = 3.0
 _TINY = 1e-24
+
+
+def _as_charged(priced: PricedBook) -> Floats:
+    """The premium charged today or the base price, per unit of exposure."""
+    charged = priced.book.current_premium()
+    return priced.as_fitted.unaware if charged is None else charged
 
 
 def todays_price(priced: PricedBook, fair: Floats) -> Floats:
     """Per unit of exposure, at the total of `fair` within each level of the controls."""
-    book, charged = priced.book, priced.book.current_premium()
-    charged = priced.as_fitted.unaware if charged is None else charged
-    cell: Indices = np.zeros(len(charged), np.intp)
-    for factor in priced.rating.controls.values():
-        codes, labels = segments_of(factor, book.table)
-        cell = distinct(cell * len(labels) + codes)[1]
-    target, total = (np.bincount(cell, book.v * price) for price in (fair, charged))
-    return np.asarray(charged * np.divide(target, total, out=np.ones_like(total), where=total > 0)[cell])
-
-
-@dataclass(frozen=True)
-class Held:
-    """Each is (2, draws): for the vulnerability's main effects, and for the rest of it."""
-
-    # Its root mean square, and how much of that the price has.
-    sizes: Floats
-    amounts: Floats
-    # (draws): the slope of the price on the fair one.
-    slope: Floats
+    book, cells = priced.book, control_cells(list(priced.rating.controls.values()), priced.book.table)
+    evened = evened_out(_as_charged(priced), fair, book.v, cells)
+    return np.asarray(evened * (fair @ book.v / (evened @ book.v)))
 
 
 @dataclass(frozen=True)
@@ -50,66 +35,38 @@ class Prices:
     drawn: Drawn
     weights: Floats
 
-    def _relative(self, prices: Floats) -> Floats:
+    def relative(self, prices: Floats) -> Floats:
         return np.asarray(prices / (prices @ self.weights)[..., None] - 1)
 
     def mean(self, first: Floats, second: Floats) -> Floats:
         return np.asarray((first * second) @ self.weights)
 
-    def _slope(self, values: Floats, on: Floats) -> Floats:
-        return np.asarray((self.mean(values, on) / (self.mean(on, on) + _TINY))[:, None])
+    @property
+    def groups(self) -> Floats:
+        """p, as (levels, draws, rows). It is not scaled."""
+        assert self.drawn.groups is not None
+        return self.drawn.groups
+
+    @cached_property
+    def mixture(self) -> Floats:
+        """Σ p μ, the unaware price with the interactions that the groups make. It is not scaled."""
+        return np.asarray((self.groups * self.drawn.best_estimates).sum(axis=0))
 
     @cached_property
     def price(self) -> Floats:
-        return self._relative(self.charged)
+        return self.relative(self.charged)
 
     @cached_property
     def claims(self) -> Floats:
-        return self._relative(self.claim_rates)
+        return self.relative(self.claim_rates)
 
     @cached_property
     def fair(self) -> Floats:
-        return self._relative(self.drawn.fair)
+        return self.relative(self.drawn.fair)
 
     @cached_property
     def vulnerability(self) -> Floats:
-        assert self.drawn.mixture is not None
-        return self._relative(self.drawn.mixture) - self.fair
-
-    @cached_property
-    def main(self) -> Floats:
-        """t₁: the part of the vulnerability that a plain GLM has."""
-        return self._relative(self.drawn.unaware) - self.fair
-
-    @cached_property
-    def _main_apart(self) -> Floats:
-        return self.main - self._slope(self.main, self.fair) * self.fair
-
-    @cached_property
-    def rest(self) -> Floats:
-        """t₂: the interactions that the groups make."""
-        rest = self.vulnerability - self.main
-        for other in (self.fair, self._main_apart):
-            rest = rest - self._slope(rest, other) * other
-        return rest
-
-    @property
-    def is_entangled(self) -> bool:
-        apart, whole = (self.mean(each, each)[0] for each in (self._main_apart, self.main))
-        return bool(apart < (1 - _ENTANGLED) * whole)
-
-    def held(self, is_entangled: bool) -> Held:
-        """In c = a + b · fair + γ₁ t₁ + γ₂ t₂, with b = 1 if the fair price and t₁ are entangled.
-
-        Real interactions may lie along t₂ too, and linear heads lack them. So there c is held against the claims.
-        """
-        sizes = np.sqrt([self.mean(each, each) + _TINY for each in (self.main, self.rest)])
-        main = self._slope(self.price - self.fair, self.main if is_entangled else self._main_apart)
-        slope = np.ones(len(main)) if is_entangled else self._slope(self.price - main * self.main, self.fair)[:, 0]
-        rest = (self.mean(self.price, self.rest) - slope * self.mean(self.claims, self.rest)) / sizes[
-            1
-        ] + slope * sizes[1]
-        return Held(sizes, np.array([main[:, 0] * sizes[0], rest]), slope)
+        return self.relative(self.mixture) - self.fair
 
     def unexplained(self) -> Floats:
         """c − a − Σ w_d μ_d, at the nearest w ≥ 0 with Σ w ≤ 1, with c rescaled to the claims."""
@@ -127,3 +84,27 @@ class Prices:
                 mix = nnls(np.vstack([root, np.full(len(root), firmly)]), np.append(target, firmly))[0]
             mixes.append(mix)
         return np.asarray(self.price - np.einsum("rk,rkn->rn", np.array(mixes), heads))
+
+
+@dataclass(frozen=True)
+class AuditedPrice:
+    """Estimates come from every row, and their errors from all the draws on a sample of `rows`."""
+
+    priced: PricedBook
+    on_all: Prices
+    on_sample: Prices
+    rows: Indices
+
+    @classmethod
+    def of(cls, priced: PricedBook) -> "AuditedPrice":
+        v, whole = priced.book.v, estimates(priced)
+        rows, drawn = sampled(priced)
+        charged = todays_price(priced, whole.fair[0])
+        claim_rates = np.divide(priced.claims, v, out=np.zeros_like(v), where=v > 0)
+        on_sample = Prices(charged[rows], claim_rates[rows], drawn, np.full(len(rows), 1 / len(rows)))
+        return cls(priced, Prices(charged, claim_rates, whole, v / v.sum()), on_sample, rows)
+
+    @property
+    def as_charged(self) -> Floats:
+        """In its own currency, and with its own level in each year."""
+        return _as_charged(self.priced)

@@ -1,23 +1,33 @@
-"""The audit as it goes into a model's summary."""
+"""The audit as it goes into a model's summary: three findings, and the worst of their verdicts."""
 
 from typing import Any
 
 import numpy as np
 
-from insurer_service.audit.measures import Measures
-from insurer_service.audit.sizes import share_of_variance, size_interval
+from insurer_service.audit import findings, measures
+from insurer_service.audit.by_group import GroupFindings
+from insurer_service.audit.gaps import Comparison
+from insurer_service.audit.prices import AuditedPrice
+from insurer_service.audit.proxy import ProxyEffect
+from insurer_service.audit.remedies import Remedies
+from insurer_service.audit.rules import BEST_TO_WORST, BEYOND, UNDECIDED, judge, worst
 from insurer_service.pricing.draws import has_draws
 from insurer_service.pricing.effect import effect_is_clear
-from insurer_service.pricing.groups import Groups, Interval, intervals
+from insurer_service.pricing.groups import Groups, Interval, audit_reference
 from insurer_service.pricing.priced import PricedBook
-from shared.errors import percent, quoted
+from insurer_service.spec import AuditOptions
 
-DEFAULT_TOLERANCE = 0.02
-WITHIN, BEYOND, UNDECIDED = "within tolerance", "beyond tolerance", "not enough data"
+NOT_TESTED = (
+    "The gap between groups and direct use of the attribute were not tested, because this fit was made with an "
+    "earlier release. Fit again once both the TTP service and the insurer service are upgraded."
+)
+_WITHOUT_GROUPS = {"gap_verdict": UNDECIDED, "direct_verdict": UNDECIDED} | dict.fromkeys(
+    ("reference", "overcharge", "gap", "direct", "drivers", "alternatives")
+)
 
 
 def why_no_audit(priced: PricedBook) -> str | None:
-    """For a spec that names a price to audit."""
+    """Say why the price that the spec names cannot be audited, if it cannot."""
     charged = priced.book.current_premium()
     if not has_draws(priced):
         return "The premium charged today is not audited: that needs the residual estimator, at both services."
@@ -26,6 +36,14 @@ def why_no_audit(priced: PricedBook) -> str | None:
     if charged is not None and charged @ priced.book.v <= 0:
         return "The premium charged today is not audited, since its total is not above zero."
     return None
+
+
+def group_findings(priced: PricedBook) -> GroupFindings | None:
+    """None for a fit that an earlier release made, at either service."""
+    if (reference := audit_reference(priced)) is None:
+        return None
+    comparison = Comparison(priced.evidence[0].result.group_audits, priced.rating.levels, reference)
+    return GroupFindings(comparison, priced.plan.spec.audit or AuditOptions())
 
 
 def _no_more_than(effect: Interval, vulnerability: Interval) -> Interval:
@@ -37,63 +55,59 @@ def _no_more_than(effect: Interval, vulnerability: Interval) -> Interval:
     }
 
 
-def _verdict(effect: Interval | None, tolerance: float) -> str:
-    if effect is None or effect["low"] <= tolerance <= effect["high"]:
-        return UNDECIDED
-    return BEYOND if effect["low"] > tolerance else WITHIN
-
-
-def _finding(price: str, verdict: str, effect: Interval | None, tolerance: float) -> str:
-    subject, limit = f"the proxy effect in {quoted(price)}", f"the tolerance of {100 * tolerance:g}%"
-    opening = f"There is not enough data to tell whether {subject} is within {limit}"
-    if verdict != UNDECIDED:
-        opening = f"T{subject[1:]} is {'within' if verdict == WITHIN else 'beyond'} {limit}"
-    if effect is None:
-        return f"{opening}."
-    low, high = percent(effect["low"]), percent(effect["high"])
-    return f"{opening}: it is {percent(effect['estimate'])} of the mean price (95% interval {low} to {high})."
-
-
-def _by_group(groups: Groups, name: str) -> tuple[dict[str, Any], Interval | None]:
-    """The figures, and the demographic unfairness."""
-    means, change = groups.premiums[name][0], groups.change_from(name)
-    figures = {
-        "levels": groups.levels,
-        "loss_ratio": intervals(groups.means[..., 1] / means),
-        "commercial_loading": intervals(1 / (1 + change) - 1),
-        "change": intervals(change),
+def proxy_finding(audited: AuditedPrice, groups: Groups | None, tolerance: float, fee: float) -> dict[str, Any]:
+    proxy = ProxyEffect(audited, fee)
+    effect, vulnerability = proxy.interval(), measures.vulnerability(audited)
+    # The fit's own test sees main effects alone.
+    is_clear = effect_is_clear(audited.priced, groups.figures() if groups else None)
+    is_clear = bool(is_clear or vulnerability["low"] > tolerance / 2)
+    if effect and not is_clear:
+        effect = _no_more_than(effect, vulnerability)
+    return {
+        "proxy_verdict": judge(effect, tolerance),
+        "proxy_effect": effect,
+        "claims_show_a_proxy": is_clear,
+        "proxy_vulnerability": vulnerability,
+        "carriers": proxy.carriers() if is_clear and effect else None,
     }
-    spread = size_interval((means - groups.overall(means)) * np.sqrt(groups.weights), np.ones(len(groups.seen)))
-    return figures, share_of_variance(spread, groups.variance(name))
+
+
+def _other_measures(audited: AuditedPrice, groups: Groups | None) -> dict[str, Any]:
+    name = "current" if audited.priced.plan.spec.current_premium else "unaware"
+    return {
+        "commercial_loading": measures.commercial_loading(audited),
+        "proxy_discrimination": measures.proxy_discrimination(audited),
+        "demographic_unfairness": measures.demographic_unfairness(groups, name) if groups else None,
+        "groups": measures.against_the_fitted_price(groups, name) if groups else None,
+    }
+
+
+def _sentences(found: dict[str, Any], by_group: GroupFindings | None) -> list[str]:
+    """The worst finding comes first. Direct use is the cause of the gap that it makes, so it comes before that."""
+    proxy = findings.of_proxy_effect(found["price"], found["proxy_verdict"], found["proxy_effect"], found["tolerance"])
+    kinds = [(found["proxy_verdict"], [proxy])]
+    if by_group is None:
+        kinds.insert(0, (UNDECIDED, [NOT_TESTED]))
+    else:
+        compared = ("direct", "gap") if found["direct_verdict"] == BEYOND else ("gap", "direct")
+        kinds[:0] = [(found[f"{kind}_verdict"], by_group.sentences(kind)) for kind in compared]
+    kinds.sort(key=lambda kind: -BEST_TO_WORST.index(kind[0]))
+    return [sentence for _, sentences in kinds for sentence in sentences]
 
 
 @np.errstate(all="ignore")
 def audit(priced: PricedBook) -> dict[str, Any]:
-    spec, groups, measures = priced.plan.spec, Groups.of(priced), Measures(priced)
-    price, tolerance = (
-        str(spec.current_premium or spec.base_price),
-        spec.audit.tolerance if spec.audit else DEFAULT_TOLERANCE,
-    )
-    effect, vulnerability = measures.proxy_effect(), measures.vulnerability()
-    # The fit's own test sees main effects alone.
-    is_clear = effect_is_clear(priced, groups.figures() if groups else None) or vulnerability["low"] > tolerance / 2
-    if effect and not is_clear:
-        effect = _no_more_than(effect, vulnerability)
-    by_group, unfairness = (
-        _by_group(groups, "current" if spec.current_premium else "unaware") if groups else (None, None)
-    )
-    verdict = _verdict(effect, tolerance)
-    return {
-        "price": price,
-        "tolerance": tolerance,
-        "verdict": verdict,
-        "finding": _finding(price, verdict, effect, tolerance),
-        "proxy_effect": effect,
-        "claims_show_a_proxy": is_clear,
-        "proxy_vulnerability": vulnerability,
-        "commercial_loading": measures.commercial_loading(),
-        "proxy_discrimination": measures.proxy_discrimination(),
-        "demographic_unfairness": unfairness,
-        "groups": by_group,
-        "carriers": measures.carriers() if is_clear else None,
+    spec, options = priced.plan.spec, priced.plan.spec.audit or AuditOptions()
+    audited, groups, by_group = AuditedPrice.of(priced), Groups.of(priced), group_findings(priced)
+    fee = by_group.fee if by_group else options.fixed_expense or 0.0
+    found: dict[str, Any] = {
+        "price": str(spec.current_premium or spec.base_price),
+        "tolerance": options.tolerance,
+        "gap_tolerance": options.gap_tolerance,
+        **(by_group.summary(priced.book) | Remedies(audited, by_group).summary() if by_group else _WITHOUT_GROUPS),
+        **proxy_finding(audited, groups, options.tolerance, fee),
+        **_other_measures(audited, groups),
     }
+    sentences = _sentences(found, by_group)
+    verdict = worst(found[f"{kind}_verdict"] for kind in ("gap", "direct", "proxy"))
+    return {"verdict": verdict, "finding": sentences[0], "findings": sentences, **found}

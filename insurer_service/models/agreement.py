@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from insurer_service.spec import ModelSpec
-from shared.errors import InputError
+from shared.errors import InputError, quoted
 from shared.messages import Terms
 from shared.options import check_can_be_private
 
@@ -12,6 +12,7 @@ from shared.options import check_can_be_private
 class Agreement:
     spec: ModelSpec
     has_residual: bool
+    audits_groups: bool
     warnings: list[str]
 
 
@@ -30,6 +31,11 @@ def agree(spec: ModelSpec, terms: Terms) -> Agreement:
     if not has_residual and (spec.offset or spec.audit):
         asked = "an offset" if spec.offset else "the audit"
         raise InputError(f"The TTP runs a release without {asked}. Ask its operator to upgrade the TTP service.")
+    if spec.audit and terms.has_level is False:
+        raise InputError(
+            f"audit.reference is {quoted(spec.audit.reference)}, which is not a level of the attribute set. "
+            "Nothing was spent."
+        )
     if estimator == "residual" and not has_residual:
         if fit.names_estimator or fit.heads == "boosted" or spec.base_price:
             asked = "base_price" if spec.base_price else "boosted heads" if fit.heads == "boosted" else "this spec"
@@ -43,4 +49,4 @@ def agree(spec: ModelSpec, terms: Terms) -> Agreement:
             "an interaction between factors for a proxy effect. Ask its operator to upgrade the TTP service."
         )
     named = fit.model_copy(update={"estimator": estimator})
-    return Agreement(spec.model_copy(update={"fit": named}), has_residual, warnings)
+    return Agreement(spec.model_copy(update={"fit": named}), has_residual, terms.audits_groups, warnings)

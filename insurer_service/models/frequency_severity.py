@@ -47,6 +47,11 @@ def _part_plans(insurer: Insurer, model: str, plan: Plan) -> dict[str, Plan]:
     }
 
 
+def has_started(insurer: Insurer, model: str) -> bool:
+    with insurer.database.read() as connection:
+        return any(store.find(connection, part) for part in part_ids(model))
+
+
 def unfinished_part(insurer: Insurer, job: Job, plan: Plan) -> tuple[str, Model] | None:
     """Starts the next fit if need be. The frequency comes last, since its figures by group take in the severity."""
     for name, model in reversed(list(zip(NAMES, part_ids(job.id), strict=True))):
@@ -67,4 +72,4 @@ def severity_of(insurer: Insurer, model: str, counts: Book) -> Severity:
             store.plan_of(connection, model).spec,
             store.load_evidence(insurer, connection, part_ids(model)[1]),
         )
-    return Severity(evidence.fitted_part, read_book(counts.table, spec))
+    return Severity(evidence.fitted_part.as_multiplier(), read_book(counts.table, spec))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from insurer_service.audit.columns import audit_columns
 from insurer_service.portfolios.book import Book
 from insurer_service.pricing.monotone import held_monotone
 from insurer_service.pricing.rating import OwnModel, Part, Rating
@@ -20,7 +21,7 @@ from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
 from shared import limits
 from shared.errors import InputError
-from shared.messages import AsPriced, FitRequest, FitResult
+from shared.messages import AsPriced, AuditColumns, FitRequest, FitResult
 from shared.modelling.design import Design
 from shared.modelling.heads import Heads
 from shared.modelling.mixture import Credibility, fit_single
@@ -182,6 +183,21 @@ def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPric
     return AsPriced(y=shown.y[sent], v=book.v[sent], multipliers=multipliers[:, sent], premiums=premiums)
 
 
+def _audit_columns(book: Book, own: OwnModel, flexible: Floats, severity: Severity | None) -> AuditColumns | None:
+    """None if there is no price to audit. A whole premium is audited with its frequency, which is fitted last."""
+    whole = severity.whole if severity else book
+    price = whole.current_premium()
+    if price is None and own.base_price:
+        price = own.base_price.from_table(book.table)
+    if price is None or price @ book.v <= 0 or book.spec.fit.estimator != "residual":
+        return None
+    expected = flexible if book.offset is None else flexible * book.offset
+    if severity:
+        inputs = severity.part.read(book.table, as_fitted=True)
+        expected = expected * severity.part.expected_claims(inputs)
+    return audit_columns(whole, own.transform, price, expected)
+
+
 def prepare(
     book: Book,
     pseudonymise: Callable[[pl.Series], Octets],
@@ -189,8 +205,12 @@ def prepare(
     for_residual: bool = True,
     severity: Severity | None = None,
     is_part: bool = False,
+    audits_groups: bool = True,
 ) -> tuple[Draft, FitRequest]:
-    """`for_residual` is whether the TTP has that estimator, which is the only use of m."""
+    """`for_residual` is whether the TTP has that estimator, which is the only use of m.
+
+    `audits_groups` is whether it can audit by group.
+    """
     spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.exposed_rows
     transform, values, design = _learn_transform(plain, warnings)
     # Hashing keeps one core in Python, while the fits mostly run outside it.
@@ -201,6 +221,9 @@ def prepare(
     if spec.offset:
         own = own.model_copy(update={"offset": Multiplier.of(book.table, spec.offset, "offset")})
     as_priced = _as_priced(book, unaware, severity)
+    audit = None
+    if audits_groups and (severity or not is_part):
+        audit = _audit_columns(book, own, unaware if flexible is None else flexible, severity)
     premiums = unaware[None, sent]
     if not as_priced and (current := book.current_premium()) is not None:
         premiums = np.vstack([premiums, current[sent]])
@@ -223,6 +246,7 @@ def prepare(
         flexible=None if flexible is None else np.clip(flexible[sent], -1e30, 1e30),
         has_base_price=spec.base_price is not None,
         as_priced=as_priced,
+        audit=audit,
     )
     cover = [severity.part.model] if severity else []
     return own.model_copy(update={"warnings": warnings, "figures_cover": cover}), request

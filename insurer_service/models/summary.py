@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.audit.verdict import audit, why_no_audit
+from insurer_service.audit.verdict import NOT_TESTED, audit, why_no_audit
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
 from insurer_service.pricing.validation import score_price
 from shared import VERSION
 from shared.errors import listing
-from shared.messages import REPEAT
+from shared.messages import REPEAT, UNTESTED_GROUPS
 
 _NOTABLE_BIAS = 0.05
 _NOTABLE_LIFT = 0.01
@@ -26,7 +26,8 @@ def disagreement(estimator: str, heads: str, difference: float, expected: float)
 
 
 def _fit_warnings(evidence: Evidence) -> list[str]:
-    result, warnings = evidence.result, [*evidence.warnings, *evidence.result.warnings]
+    result = evidence.result
+    warnings = [*evidence.warnings, *(each for each in result.warnings if each != UNTESTED_GROUPS)]
     if result.release and result.release.is_repeat:
         warnings.append(REPEAT)
     if result.matched_percent < 100:
@@ -125,14 +126,18 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
 def _validation(priced: PricedBook) -> dict[str, Any]:
     book, rows = priced.book, priced.book.held_out
     prices = {"fair": priced.as_fitted.fair, "unaware": priced.as_fitted.unaware, "parity": priced.as_fitted.parity}
+    if book.spec.base_price:
+        # A base price holds loadings, and may be in money while the claims are counts. Only its shape is scored.
+        claims = priced.claims[book.fitted].sum()
+        prices = {name: x * claims / (x @ (book.v * book.fitted)) for name, x in prices.items() if x is not None}
     prices["flat"] = np.full(len(book.y), priced.claims[book.fitted].sum() / book.v[book.fitted].sum())
     scores = {
         name: score_price(book.spec.loss_family, priced.claims[rows], book.v[rows], values[rows])
         for name, values in prices.items()
         if values is not None
     }
-    # The TTP scores one fit's heads, as it fitted them.
-    is_scored = priced.single and not priced.single.unconstrained
+    # The TTP scores one fit's heads, as it fitted them, and at a base price's own level.
+    is_scored = priced.single and not priced.single.unconstrained and not book.spec.base_price
     deviance = priced.evidence[0].result.held_out_deviance if is_scored else None
     if deviance is not None:
         deviance *= float(book.without_offset().v[rows].sum() / book.v[rows].sum())
@@ -183,11 +188,13 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
     if rating.controls:
         summary["controls"] = {name: factor.reference for name, factor in rating.controls.items()}
-    if spec.current_premium or spec.base_price:
+    # The parts of a whole premium have its base price, but only the whole is audited.
+    if (spec.current_premium or spec.base_price) and priced.plan.release_sharing is None:
         if reason := why_no_audit(priced):
             summary["warnings"].append(reason)
         else:
             summary["audit"] = audit(priced)
+            summary["warnings"] += [] if first.group_audits else [NOT_TESTED]
     if priced.is_validated:
         summary["validation"] = _validation(priced)
         summary["warnings"] += no_better_than_flat(summary)

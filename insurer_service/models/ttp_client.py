@@ -96,8 +96,8 @@ class TtpClient:
         if self._http:
             self._http.close()
 
-    def terms(self, attribute_set: str, release_epsilon: float | None = None) -> Terms:
-        enquiry = Enquiry(release_epsilon=release_epsilon).pack()
+    def terms(self, attribute_set: str, release_epsilon: float | None = None, level: str | None = None) -> Terms:
+        enquiry = Enquiry(release_epsilon=release_epsilon, level=level).pack()
         try:
             return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set, enquiry))
         except _NoRouteError:

@@ -39,8 +39,8 @@ class Drawn:
     fair: Floats
     # The GLM that ignores the groups.
     unaware: Floats
-    # Σ p μ, which also has the interactions that the groups make. It is there for an audit.
-    mixture: Floats | None
+    # p(d given x̃), which is there for an audit.
+    groups: Floats | None
 
 
 def _added(estimate: Floats, errors: Floats | None, number: int, draws: int) -> Floats:
@@ -67,11 +67,11 @@ def _part(evidence: Evidence, inputs: Inputs, number: int, draws: int) -> tuple[
     return inputs.times_offset(prices * unaware if part.base_price else prices), inputs.times_offset(unaware)
 
 
-def _mixture(model: GroupModel, inputs: Inputs, best_estimates: Floats, draws: int) -> Floats:
+def _groups(model: GroupModel, inputs: Inputs, draws: int) -> Floats:
     matrix = Matrix(with_bands(inputs.design, model.band_edges))
     logits = _scores(matrix, _added(model.logits[0], model.logits[1:], 0, draws))
     odds = np.exp(logits - logits.max(axis=0))
-    return np.asarray((odds * best_estimates).sum(axis=0) / odds.sum(axis=0))
+    return np.asarray(odds / odds.sum(axis=0))
 
 
 def _drawn(priced: PricedBook, inputs: list[Inputs], draws: int) -> Drawn:
@@ -83,8 +83,8 @@ def _drawn(priced: PricedBook, inputs: list[Inputs], draws: int) -> Drawn:
     shares = np.tile(rating.mixing.distribution, (1 + draws, 1))
     if priced.plan.spec.pricing.distribution == "empirical":
         shares[1:] += first.share_errors[:draws]
-    mixture = _mixture(first.group_model, inputs[0], best_estimates, draws) if first.group_model else None
-    return Drawn(best_estimates, np.einsum("rk,krn->rn", shares, best_estimates), unaware, mixture)
+    groups = _groups(first.group_model, inputs[0], draws) if first.group_model else None
+    return Drawn(best_estimates, np.einsum("rk,krn->rn", shares, best_estimates), unaware, groups)
 
 
 def estimates(priced: PricedBook) -> Drawn:

@@ -11,6 +11,7 @@ from insurer_service.pricing.draws import staggered
 from insurer_service.pricing.intervals import Z
 from insurer_service.pricing.priced import PricedBook
 from shared.records import Floats, Indices
+from shared.tables.text import find_level
 
 Interval = dict[str, float]
 
@@ -23,6 +24,15 @@ def intervals(values: Floats) -> list[Interval | None]:
         else None
         for estimate, error in zip(values[0].tolist(), values[1:].std(axis=0).tolist(), strict=True)
     ]
+
+
+def audit_reference(priced: PricedBook) -> int | None:
+    """The position of the level that the spec names, or else of the largest. None without an audit by group."""
+    audits, options = priced.evidence[0].result.group_audits, priced.plan.spec.audit
+    if not audits:
+        return None
+    named = find_level(options.reference, priced.rating.levels) if options and options.reference else None
+    return int(audits[0].exposure[0].argmax()) if named is None else named
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,9 @@ class Groups:
     def _move_errors(self) -> Floats | None:
         by_part, v = [], self.priced.book.v * self.priced.book.fitted
         for evidence, inputs in zip(self.priced.evidence, self.priced.as_fitted.inputs, strict=True):
+            if evidence.rating.parts[0].base_price and self.priced.rating.parts[-1].is_multiplier:
+                # Each fit was given the whole base price, so its errors are in those units.
+                inputs = self.priced.as_fitted.inputs[0]
             mean = np.average(evidence.rating.parts[0].unaware_prices(replace(inputs, offset=None)), weights=v)
             by_part.append(None if (errors := evidence.result.proxy_effect_errors) is None else errors / mean)
         return self._of_product(by_part)
@@ -102,10 +115,17 @@ class Groups:
         # What all groups share is a change of level, which equal totals remove.
         return np.asarray(change if errors is None else change + errors - errors @ self.weights[0][:, None])
 
+    @property
+    def _reference(self) -> int:
+        """The audit's, so that a report has one reference, or else the largest group."""
+        named = audit_reference(self.priced)
+        if named is not None and named in self.seen:
+            return self.seen.tolist().index(named)
+        return int(self.means[0, :, 0].argmax())
+
     @np.errstate(all="ignore")
     def figures(self) -> dict[str, Any]:
-        """Comparisons are against the largest group."""
-        shares, claims, reference = self.means[..., 0], self.means[..., 1], [int(self.means[0, :, 0].argmax())]
+        shares, claims, reference = self.means[..., 0], self.means[..., 1], [self._reference]
         cost = self.means[:, np.arange(len(self.seen)), 2 + self.seen]
         cost = cost if self.cost_errors is None else cost * (1 + self.cost_errors)
         premiums = {}

@@ -51,6 +51,9 @@ class PricedRows:
         columns = {"id": self.ids(id_column), "fair_price": self.fair, "unaware_price": self.unaware}
         if self.rating.adjusts_base_price:
             columns["adjustment"] = self.fair / self.unaware
+        if self.rating.is_alternative:
+            del columns["unaware_price"]
+            return pl.DataFrame(columns)
         for level, prices in zip(self.rating.levels, self.best_estimates, strict=True):
             columns[f"best_estimate_{level}"] = prices
         return pl.DataFrame(columns if self.parity is None else {**columns, "parity_price": self.parity})

@@ -23,6 +23,7 @@ from shared.tables.table import Table
 
 # The trees price each distinct row once, within blocks of this many.
 _MERGED_ROWS = 350_000
+_AS_MULTIPLIER: dict[str, Any] = {"base_price": None, "is_multiplier": True}
 
 Price = TypeVar("Price", float, Floats)
 
@@ -53,6 +54,8 @@ class OwnModel(Record):
     trees: Trees | None = None
     base_price: Multiplier | None = None
     offset: Multiplier | None = None
+    # For the severity of a whole premium whose frequency brings the base price: its heads split a price of 1.
+    is_multiplier: bool = False
 
     def own_fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in OwnModel.model_fields}
@@ -85,12 +88,20 @@ class OwnModel(Record):
         design, offset = self.transform.design(values, rows), values[self.offset.name] if self.offset else None
         if self.base_price:
             return Inputs(design, values[self.base_price.name])
+        if self.is_multiplier:
+            return Inputs(design, np.ones(rows))
         return Inputs(design, self.with_trees(self.trees, values, design) if self.is_boosted else None, offset)
 
     def read(self, table: Table, *, as_fitted: bool = False) -> Inputs:
         """`as_fitted` keeps each policy's own controls."""
         columns = [*self.transform.factors, *self.multipliers] if as_fitted else self.columns
         return self.inputs({column.name: column.from_table(table) for column in columns}, table.rows)
+
+    def expected_claims(self, inputs: Inputs) -> Floats:
+        """The unaware price that the claims support. A base price may hold loadings, so there it is the GLM."""
+        if self.base_price or self.is_multiplier:
+            return np.asarray(self.unaware.prices(inputs.design)[0])
+        return self.unaware_prices(inputs)
 
     def unaware_prices(self, inputs: Inputs) -> Floats:
         return inputs.times_offset(
@@ -107,6 +118,13 @@ class Part(OwnModel):
     split: Split | None = None
     # For monotone boosted heads: relativities by group that multiply the split price.
     tilt: Heads | None = None
+
+    def as_multiplier(self) -> "Part":
+        """Return the severity as it enters a whole premium, which must hold its base price only once."""
+        if self.base_price is None:
+            return self
+        # Built anew, since a copy would keep the cached list of columns.
+        return Part(**{name: getattr(self, name) for name in Part.model_fields} | _AS_MULTIPLIER)
 
     def prices(self, inputs: Inputs) -> Floats:
         if self.split is None:
@@ -125,6 +143,8 @@ class Rating(Record):
     shares: list[float]
     mixing: Mixing
     parity: Heads | None = None
+    # An audit's alternative has one head for everyone, which is no group's best estimate.
+    is_alternative: bool = False
 
     @cached_property
     def perils(self) -> list[list[int]]:
@@ -144,7 +164,7 @@ class Rating(Record):
 
     @property
     def adjusts_base_price(self) -> bool:
-        return all(part.base_price for part in self.parts)
+        return all(part.base_price or part.is_multiplier for part in self.parts)
 
     @cached_property
     def controls(self) -> dict[str, Factor]:

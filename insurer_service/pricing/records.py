@@ -4,10 +4,18 @@ from pydantic import BaseModel, Field
 
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.spec import ModelSpec
+from shared.errors import InputError, quoted
 from shared.messages import FitResult
 from shared.modelling.heads import Heads
 from shared.options import is_none
 from shared.records import Record
+
+
+class Adoption(BaseModel):
+    """Which alternative of which model's audit."""
+
+    model: str
+    name: str
 
 
 class Plan(BaseModel):
@@ -24,6 +32,14 @@ class Plan(BaseModel):
     release_sharing: tuple[int, int] | None = Field(None, exclude_if=is_none)
     # For its frequency, which is fitted last: the whole premium's model.
     completes: str | None = Field(None, exclude_if=is_none)
+    alternative: Adoption | None = Field(None, exclude_if=is_none)
+
+    def require_own_fit(self, action: str) -> None:
+        if self.alternative:
+            raise InputError(
+                f"This model is an audit's alternative, with no fit of its own, so it cannot {action}. "
+                f"It comes from the model {quoted(self.alternative.model)}."
+            )
 
 
 class Evidence(Record):

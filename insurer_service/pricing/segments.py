@@ -3,6 +3,7 @@
 import numpy as np
 
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
+from shared.modelling.design import distinct
 from shared.records import Floats, Indices
 from shared.tables.table import Table
 
@@ -20,8 +21,29 @@ def _for_display(factor: NumberFactor, values: Floats) -> BandFactor:
     return BandFactor(**factor.model_dump(exclude={"kind"}), edges=edges, empty_code=empty_code)
 
 
+def shown_factor(factor: Factor, values: np.ndarray) -> LevelFactor | BandFactor:
+    """A number is cut into bands."""
+    return _for_display(factor, values) if isinstance(factor, NumberFactor) else factor
+
+
 def segments_of(factor: Factor, table: Table) -> tuple[Indices, list[str]]:
-    """Each row's level, and the levels' labels. A number is cut into bands."""
+    """Each row's level, and the levels' labels."""
     values: np.ndarray = factor.from_table(table)
-    shown = _for_display(factor, values) if isinstance(factor, NumberFactor) else factor
+    shown = shown_factor(factor, values)
     return values if isinstance(shown, LevelFactor) else shown.bands(values), shown.labels
+
+
+def control_cells(controls: list[Factor], table: Table) -> Indices:
+    """Rows with the same level of every control share a number."""
+    cells: Indices = np.zeros(table.rows, np.intp)
+    for factor in controls:
+        codes, labels = segments_of(factor, table)
+        cells = distinct(cells * len(labels) + codes)[1]
+    return cells
+
+
+def evened_out(prices: Floats, like: Floats, exposure: Floats, cells: Indices) -> Floats:
+    """Share the prices' own total out over the cells as `like` does, so that a rate change is no finding."""
+    target, total = (np.bincount(cells, exposure * each).astype(float) for each in (like, prices))
+    target *= total.sum() / target.sum()
+    return np.asarray(prices * np.divide(target, total, out=np.ones_like(total), where=total > 0)[cells])

@@ -142,12 +142,16 @@ def fit_trees(
     effort: Effort,
     seed: int,
     monotone: list[int],
+    dispersion: float | None = None,
 ) -> Trees | None:
-    """`start` is each row's score under the GLM. None if trees predict fresh people no better than that."""
+    """`start` is each row's score under the GLM. None if trees predict fresh people no better than that.
+
+    The dispersion is that of the GLM's residuals, unless one is given.
+    """
     generator, mean = np.random.default_rng([seed, int.from_bytes(b"trees")]), family.mean(start)
     variance, expected = float(v @ family.variance(mean)), v * mean
     del mean
-    dispersion = max(float(np.linalg.norm(y - expected) ** 2) / variance, 1e-200)
+    dispersion = dispersion or max(float(np.linalg.norm(y - expected) ** 2) / variance, 1e-200)
     if effort.thins and len(y) > _THINNED_FROM:
         rows, weights = _thinned(y, expected, generator)
         columns, start, person = [column[rows] for column in columns], start[rows], person[rows]

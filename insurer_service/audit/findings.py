@@ -1,0 +1,92 @@
+"""The audit's three findings as sentences. Every figure in them is one that a verdict was judged on."""
+
+from typing import Any
+
+from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN
+from insurer_service.pricing.groups import Interval
+from shared.errors import listing, percent, quoted
+
+# For each group but the reference: its `verdict`, and the `interval` that the verdict was judged on.
+Judged = dict[str, dict[str, Any]]
+
+_AT_EQUAL = {"gap": "for the same risk", "direct": "at the same factors"}
+_SUBJECTS = {"gap": "the gap between groups", "direct": "direct use of the attribute"}
+_PROXY = {
+    WITHIN: "The proxy effect in {price} is within the tolerance of {tolerance}",
+    BEYOND: "The proxy effect in {price} is beyond the tolerance of {tolerance}",
+    UNDECIDED: "There is not enough data to tell whether the proxy effect in {price} is within the tolerance of "
+    "{tolerance}",
+}
+
+
+def as_limit(tolerance: float) -> str:
+    return f"{100 * tolerance:g}%"
+
+
+def signed(share: float) -> str:
+    """A figure that rounds to nothing gets no sign."""
+    return percent(share, signed=True) if abs(share) >= 0.00005 else "0.0%"
+
+
+def span(interval: Interval) -> str:
+    return f"{signed(interval['low'])} to {signed(interval['high'])}"
+
+
+def more_or_less(share: float) -> str:
+    return f"{percent(abs(share))} {'more' if share > 0 else 'less'}"
+
+
+def groups_with(judged: Judged, verdict: str) -> list[str]:
+    """The largest figure first, and those without one last."""
+
+    def size(level: str) -> float:
+        interval = judged[level]["interval"]
+        return -abs(interval["estimate"]) if interval else 0.0
+
+    return sorted((level for level, each in judged.items() if each["verdict"] == verdict), key=size)
+
+
+def _beyond(kind: str, level: str, interval: Interval, reference: str, limit: str) -> str:
+    return (
+        f"The group {quoted(level)} pays {more_or_less(interval['estimate'])} than {quoted(reference)} "
+        f"{_AT_EQUAL[kind]} (95% interval {span(interval)}). So {_SUBJECTS[kind]} is beyond the tolerance of {limit}."
+    )
+
+
+def _undecided(kind: str, judged: Judged, reference: str, limit: str) -> str:
+    def detail(level: str) -> str:
+        interval = judged[level]["interval"]
+        return f"{quoted(level)} ({f'95% interval {span(interval)}' if interval else 'too few to measure'})"
+
+    return (
+        f"There is not enough data to tell whether these groups pay within {limit} of {quoted(reference)} "
+        if len(levels := groups_with(judged, UNDECIDED)) > 1
+        else f"There is not enough data to tell whether this group pays within {limit} of {quoted(reference)} "
+    ) + f"{_AT_EQUAL[kind]}: {listing(map(detail, levels), most=8)}."
+
+
+def _within(kind: str, level: str, interval: Interval, reference: str, limit: str) -> str:
+    return (
+        f"Every group pays within the tolerance of {limit} of {quoted(reference)} {_AT_EQUAL[kind]}. The largest "
+        f"difference is {signed(interval['estimate'])}, for {quoted(level)} (95% interval {span(interval)})."
+    )
+
+
+def of_groups(kind: str, judged: Judged, reference: str, tolerance: float) -> list[str]:
+    """For the gap or for direct use. The worst comes first."""
+    limit = as_limit(tolerance)
+    found = [_beyond(kind, level, judged[level]["interval"], reference, limit) for level in groups_with(judged, BEYOND)]
+    if groups_with(judged, UNDECIDED):
+        found.append(_undecided(kind, judged, reference, limit))
+    if found:
+        return found
+    largest = groups_with(judged, WITHIN)[0]
+    return [_within(kind, largest, judged[largest]["interval"], reference, limit)]
+
+
+def of_proxy_effect(price: str, verdict: str, effect: Interval | None, tolerance: float) -> str:
+    opening = _PROXY[verdict].format(price=quoted(price), tolerance=as_limit(tolerance))
+    if effect is None:
+        return f"{opening}."
+    low, high = percent(effect["low"]), percent(effect["high"])
+    return f"{opening}: it is {percent(effect['estimate'])} of the mean price (95% interval {low} to {high})."

@@ -1,0 +1,50 @@
+"""Weighted least squares on every level of the factors, with no ridge, so that nothing is shrunk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.modelling.design import Design, distinct_rows
+from shared.modelling.matrix import Matrix
+from shared.modelling.scoring import invert_gram
+from shared.records import Floats, Indices
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    # The design's distinct rows, and each row's position among them.
+    matrix: Matrix
+    cell: Indices
+    weights: Floats
+    inverse_gram: Floats
+
+    @classmethod
+    def of(cls, design: Design, weights: Floats) -> "LeastSquares":
+        cells, cell = distinct_rows(design)
+        matrix = Matrix(cells)
+        gram = matrix.gram(np.bincount(cell, weights).astype(float))
+        return cls(matrix, cell, weights, invert_gram(gram))
+
+    def totals(self, values: Floats) -> Floats:
+        """Xᵀ · values."""
+        return np.asarray(self.matrix.totals(np.bincount(self.cell, values).astype(float)[None])[0])
+
+    def scores(self, coefficients: Floats) -> Floats:
+        """X · coefficients, for each row."""
+        return np.asarray(self.matrix.times(coefficients[None])[0, self.cell])
+
+    def coefficients(self, weighted: Floats) -> Floats:
+        """(Xᵀ W X)⁻¹ Xᵀ · weighted, where `weighted` is the response times the weights."""
+        return self.inverse_gram @ self.totals(weighted)
+
+    def fitted(self, response: Floats) -> Floats:
+        return self.scores(self.coefficients(self.weights * response))
+
+    def centred(self, weighted: Floats) -> Floats:
+        """What the fit leaves of a weighted response. It adds up to zero in every level."""
+        return weighted - self.weights * self.scores(self.coefficients(weighted))
+
+    def leverages(self, person: Indices) -> Floats:
+        """The part of each row's fit that its own person's rows decide."""
+        own_weight = np.bincount(person, self.weights)[person] * (self.weights > 0)
+        return np.minimum(own_weight * self.matrix.quadratic_form(self.inverse_gram)[self.cell], 1)

@@ -1,0 +1,97 @@
+"""The factors as the file has them: no thin level merged, and numbers in fine bands.
+
+Today's tariff may follow a factor more closely than the model does. The audit holds the factors constant at this
+finer grain, or a price that follows age within a band would pass for one that follows the group.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from insurer_service.portfolios.book import Book
+from insurer_service.transforms.banding import fine_edges
+from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor
+from insurer_service.transforms.transform import Transform
+from shared import limits
+from shared.modelling.design import Design
+from shared.records import Flags, Floats, Indices
+from shared.tables.labels import read_levels
+
+_FEWEST_BANDS, _MOST_BANDS, _ROWS_PER_BAND = 10, 100, 200
+# Over all the factors. Beyond this, the levels with the fewest rows share one.
+_MOST_LEVELS = 5000
+
+
+@dataclass(frozen=True)
+class RawFactors:
+    """Of the fitted rows. The trees read `factors` and `columns`, and least squares reads `design`."""
+
+    factors: list[Factor]
+    columns: list[np.ndarray]
+    design: Design
+    # The rows in a level that the model merged with others.
+    is_merged: Flags
+
+
+def _without_rarest(codes: Indices, most: int) -> Indices:
+    counts = np.bincount(codes)
+    rank = np.argsort(np.argsort(-counts, kind="stable"))
+    return np.asarray(np.minimum(rank, most - 1)[codes])
+
+
+def _levels(book: Book, name: str, most: int) -> tuple[LevelFactor, Indices]:
+    # An empty cell has the code −1.
+    codes = read_levels(book.table, name, limits.LEVELS_PER_FACTOR).codes[book.fitted_rows] + 1
+    codes = _without_rarest(codes, most)
+    labels = [str(code) for code in range(int(codes.max()) + 1)]
+    return LevelFactor(name=name, labels=labels, codes={}, empty_code=None, reference=""), codes
+
+
+def _bands(name: str, values: Floats) -> BandFactor:
+    count = int(np.clip(len(values) // _ROWS_PER_BAND, _FEWEST_BANDS, _MOST_BANDS))
+    edges = fine_edges(values[np.isfinite(values)], count)
+    return BandFactor(name=name, decimal=".", accepts_empty=True, reference=0, edges=edges, empty_code=len(edges) + 1)
+
+
+def _standardised(values: Floats) -> Floats:
+    return np.nan_to_num((values - np.nanmean(values)) / (np.nanstd(values) or 1))
+
+
+def _in_merged_levels(book: Book, transform: Transform) -> Flags:
+    is_merged = np.zeros(len(book.y), bool)
+    for factor in transform.factors:
+        if factor.kind == "levels":
+            raw_levels = np.bincount(list(factor.codes.values()), minlength=len(factor.labels))
+            # Thin levels that joined the largest one hardly change it.
+            if raw_levels[-1] > 1 and factor.labels[-1] not in factor.codes:
+                is_merged |= factor.from_table(book.table) == len(factor.labels) - 1
+    return is_merged[book.fitted_rows]
+
+
+def raw_factors(book: Book, transform: Transform) -> RawFactors:
+    """An offset counts as one more number, since today's tariff may or may not use it."""
+    rows = book.fitted_rows
+    numeric = {each.name: each.from_table(book.table)[rows] for each in transform.factors if each.kind != "levels"}
+    categorical = [name for name in book.spec.factors if name not in numeric]
+    if book.offset is not None:
+        numeric[str(book.spec.offset)] = np.log(book.offset[rows])
+    factors: list[Factor] = []
+    columns: list[np.ndarray] = []
+    codes, sizes = [], []
+    for name, values in numeric.items():
+        factors.append(bands := _bands(name, values))
+        columns.append(values)
+        codes.append(bands.bands(values))
+        sizes.append(len(bands.labels))
+    room = _MOST_LEVELS
+    for name in categorical:
+        factor, own = _levels(book, name, max(room, _MOST_BANDS))
+        room -= len(factor.labels)
+        factors.append(factor)
+        columns.append(own)
+        codes.append(own)
+        sizes.append(len(factor.labels))
+    count = int(book.fitted.sum())
+    numbers = np.reshape([_standardised(values) for values in numeric.values()], (-1, count))
+    design = Design(numbers=numbers, codes=np.reshape(codes, (-1, count)), sizes=sizes)
+    return RawFactors(factors, columns, design, _in_merged_levels(book, transform))

@@ -1,0 +1,22 @@
+"""The names of the verdicts and of the alternatives, and how an interval gets its verdict."""
+
+from collections.abc import Iterable
+
+from insurer_service.pricing.groups import Interval
+
+WITHIN, BEYOND, UNDECIDED = "within tolerance", "beyond tolerance", "not enough data"
+BEST_TO_WORST = (WITHIN, UNDECIDED, BEYOND)
+WITHOUT, CAPPED, REFITTED, REBUILT, FAIR = ALTERNATIVES = ("without", "capped", "refitted", "rebuilt", "fair")
+
+
+def judge(interval: Interval | None, tolerance: float) -> str:
+    """The tolerance holds on both sides of zero: if one group pays less, another pays more."""
+    if interval is None:
+        return UNDECIDED
+    if interval["low"] > tolerance or interval["high"] < -tolerance:
+        return BEYOND
+    return WITHIN if -tolerance < interval["low"] and interval["high"] < tolerance else UNDECIDED
+
+
+def worst(verdicts: Iterable[str]) -> str:
+    return max(verdicts, key=BEST_TO_WORST.index, default=UNDECIDED)
