@@ -152,6 +152,10 @@ class InsurerClient(Client):
     def reprice(self, model: str, pricing: Json) -> Model:
         return _read(Model, self._call("POST", "models", model, "repricings", json=dict(pricing)))
 
+    def adopt(self, model: str, alternative: str) -> Model:
+        """Start a new model from one of the names in the summary's `audit.alternatives`. It spends no budget."""
+        return _read(Model, self._call("POST", "models", model, "alternatives", json={"name": alternative}))
+
     def combine(self, perils: Sequence[Sequence[str]], pricing: Json | None = None) -> Model:
         """Each peril is a frequency model and a severity model, or one pure-premium model."""
         body = {

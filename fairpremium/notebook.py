@@ -17,6 +17,7 @@ class Result:
 
     def __init__(self, prices: Any, outputs: Mapping[str, bytes]) -> None:
         self.prices = prices
+        self.alternative_prices: Any = None
         self.summary: dict[str, Any] = json.loads(outputs["summary.json"])
         self._outputs = dict(outputs)
 
@@ -44,11 +45,13 @@ def run(
     attributes: Any = None,
     claims: Any = None,
     seed: int | None = None,
+    alternative: str | None = None,
 ) -> Result:
     """Starts both services, does the whole job through them, and stops them.
 
     `spec` is a dict or a TOML file. Each table is a path, or a pandas or polars frame. The prices are a pandas
     frame if the policies are one, and a polars frame otherwise. Bad input raises ServiceError, with status 422.
+    `alternative` names one of the audit's, whose prices are then the result's `alternative_prices`.
     """
     if seed is not None and not (isinstance(seed, Integral) and 0 <= int(seed) < 1 << 32):
         raise ServiceError(InputError.status, "The seed must be a whole number from 0 to 4,294,967,295.")
@@ -61,7 +64,11 @@ def run(
 
         try:
             sections = SpecFile("the spec", dict(spec)) if isinstance(spec, Mapping) else SpecFile.read(Path(spec))
-            outputs = Study(sections, policies, attributes, claims, seed).outputs(host, lambda _: None)
+            study = Study(sections, policies, attributes, claims, seed, alternative=alternative)
+            outputs = study.outputs(host, lambda _: None)
         except InputError as error:
             raise ServiceError(error.status, str(error)) from None
-    return Result(prices_like(policies, outputs["prices.csv"], sections.model.id), outputs)
+    result = Result(prices_like(policies, outputs["prices.csv"], sections.model.id), outputs)
+    if adopted := outputs.get("alternative/prices.csv"):
+        result.alternative_prices = prices_like(policies, adopted, sections.model.id)
+    return result

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import to_jsonable_python
 
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted, suggestion
@@ -84,6 +85,12 @@ class SpecFile:
         ]
         options = self._input_of("attributes_input")
         return self._section(AttributeSpec, {"id": self.values.get("id"), "input": options, "columns": columns})
+
+    @property
+    def file_sections(self) -> dict[str, Any]:
+        """Those that never go to the insurer service, as JSON."""
+        sections = {name: self.values[name] for name in _FILE_SECTIONS if name in self.values}
+        return dict(to_jsonable_python(sections, fallback=str))
 
     @property
     def attribute_columns(self) -> list[str]:

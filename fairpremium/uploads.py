@@ -70,6 +70,11 @@ class Uploads:
     attributes: bytes
     claims: bytes | None
 
+    @property
+    def attributes_sha256(self) -> str:
+        """Of the file that the attribute was read from."""
+        return Table.unpack(self.attributes).layout.sha256
+
     @classmethod
     def of(cls, spec: SpecFile, policies: Source, attributes: Source | None, claims: Source | None) -> "Uploads":
         if attributes is not None and spec.attributes.id is None:

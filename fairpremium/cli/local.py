@@ -89,6 +89,9 @@ def run(
         bool, typer.Option("--intervals", help="Also write intervals.csv and coefficients.csv.")
     ] = False,
     export: Annotated[list[Export] | None, typer.Option(help="Also export the model. May be repeated.")] = None,
+    alternative: Annotated[
+        str | None, typer.Option(help="Also write this alternative of the audit, such as refitted, to OUT/alternative.")
+    ] = None,
 ) -> None:
     """Start both services, do the whole job through them, and stop them."""
     with hosting(seed) as host, console.progress() as progress:
@@ -96,13 +99,12 @@ def run(
             from fairpremium.specfile import SpecFile
             from fairpremium.study import Study
 
-        study = Study(
-            SpecFile.read(spec), policies, attributes, claims, seed, intervals, [e.value for e in export or []]
-        )
+        exports = [each.value for each in export or []]
+        study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative)
         summary = study.run(host, out, progress)
     console.warn(summary["warnings"])
     if "audit" in summary:
-        print(summary["audit"]["finding"])
+        print(f"Verdict: {summary['audit']['verdict']}.", *summary["audit"]["findings"], sep="\n")
     print(f"Priced {summary['rows']:,} policies: {out / 'prices.csv'}, {out / 'report.html'}")
 
 

@@ -163,6 +163,17 @@ def reprice(
 
 
 @model.command()
+def adopt(
+    source: ModelId,
+    alternative: Annotated[str, typer.Argument(help="without, capped, refitted, rebuilt or fair.")],
+    connection: Connection,
+) -> None:
+    """Make a model from one of an audit's alternatives, and print its id."""
+    with fairpremium.InsurerClient.from_connection(connection) as client:
+        _await(client, client.adopt(source, alternative))
+
+
+@model.command()
 def combine(
     perils: Annotated[list[str], typer.Argument(help="For each peril: FREQUENCY,SEVERITY or one pure-premium model.")],
     connection: Connection,

@@ -174,6 +174,8 @@ class _Graph:
 
 
 def _own_price(graph: _Graph, part: Part, design: _Design) -> str:
+    if part.is_multiplier:
+        return graph.op("Identity", 1.0)
     if part.base_price is None:
         score = graph.scores(part.unaware.members[0], design)
         if part.trees:

@@ -142,7 +142,10 @@ def _formula(rating: Rating, output: str) -> dict[str, object]:
         return {output: f"scale * sum over heads of (weight * head) / {mixture} ^ power", "power": split.power}
     formula = "scale * sum over heads of (weight * sum over perils of product over parts of the part's price) + shift"
     powers = {n: part.split.power for n, part in enumerate(rating.parts, 1) if part.split}
-    return {output: formula, **({"power_by_part": powers} if powers else {})}
+    about: dict[str, object] = {output: formula, **({"power_by_part": powers} if powers else {})}
+    if multipliers := [n for n, part in enumerate(rating.parts, 1) if part.is_multiplier]:
+        about["parts_with_a_base_price_of_1"] = multipliers
+    return about
 
 
 def write_tables(priced: PricedBook, model: str) -> bytes:

@@ -19,7 +19,9 @@ def _exposure(plan: Plan) -> tuple[object, ...]:
 
 
 def _fit_behind(connection: sa.Connection, model: str) -> str:
-    fits = [fit for peril in store.plan_of(connection, model).perils for fit in peril] or [model]
+    plan = store.plan_of(connection, model)
+    plan.require_own_fit("be combined with others")
+    fits = [fit for peril in plan.perils for fit in peril] or [model]
     if len(fits) > 1:
         raise InputError(f"The model {quoted(model)} is already a whole premium. List its fits instead.")
     return fits[0]
@@ -53,8 +55,14 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
 def assemble(insurer: Insurer, perils: list[list[str]]) -> Rating:
     """With the first fit's empirical distribution, and no balance."""
     with insurer.database.read() as connection:
-        ratings = [[store.load_evidence(insurer, connection, fit).rating for fit in peril] for peril in perils]
-    parts = [r.parts[0].model_copy(update={"peril": number}) for number, peril in enumerate(ratings) for r in peril]
-    first = ratings[0][0]
+        ratings = {fit: store.load_evidence(insurer, connection, fit).rating for peril in perils for fit in peril}
+        wholes = [store.plan_of(connection, peril[0]).completes for peril in perils]
+    parts = []
+    for number, (peril, whole) in enumerate(zip(perils, wholes, strict=True)):
+        own = [ratings[fit].parts[0].model_copy(update={"peril": number}) for fit in peril]
+        if whole and peril == part_ids(whole):
+            own[1] = own[1].as_multiplier()
+        parts += own
+    first = ratings[perils[0][0]]
     parity = first.parity if len(parts) == 1 else None
     return Rating(parts=parts, levels=first.levels, shares=first.shares, mixing=first.mixing, parity=parity)

@@ -10,15 +10,31 @@ from insurer_service.portfolios.claims import join_claims
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.rating import Rating
 from insurer_service.pricing.records import Plan
+from insurer_service.spec import ModelSpec
 from shared.records import Floats
 from shared.tables.table import Table
 from shared.tables.text import fold
 
 
+def yearly_price_column(spec: ModelSpec) -> str:
+    """The base price of an alternative that changes the premium charged today."""
+    return f"{spec.current_premium}_per_year"
+
+
+def _with_yearly_price(table: Table, spec: ModelSpec) -> Table:
+    book = read_book(table, spec)
+    if (charged := book.current_premium()) is None:
+        return table
+    mean = np.average(charged, weights=book.v)
+    return table.with_numbers({yearly_price_column(spec): np.where(charged > 0, charged, mean)}, [])
+
+
 def load_table(insurer: Insurer, plan: Plan) -> Table:
     """The plan's policies, with their claims joined."""
     table = portfolios.load(insurer, plan.portfolio)
-    return join_claims(table, portfolios.load(insurer, plan.claims), plan.spec) if plan.claims else table
+    if plan.claims:
+        table = join_claims(table, portfolios.load(insurer, plan.claims), plan.spec)
+    return _with_yearly_price(table, plan.spec) if plan.alternative else table
 
 
 def _claims(insurer: Insurer, rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:

@@ -11,6 +11,7 @@ from starlette.concurrency import run_in_threadpool
 
 from insurer_service.dependencies import Service, uploaded_table
 from insurer_service.models import store
+from insurer_service.models.alternative import plan_alternative
 from insurer_service.models.derivation import plan_premium
 from insurer_service.models.frequency_severity import part_ids
 from insurer_service.models.loading import price_book
@@ -52,6 +53,10 @@ class PremiumRequest(Options):
         examples=[[[_ID, _OTHER_ID]]],
     )
     pricing: Pricing = Pricing()
+
+
+class AlternativeRequest(Options):
+    name: Name = Field(description="One of the names in the summary's audit.alternatives.", examples=["refitted"])
 
 
 class CsvResponse(Response):
@@ -109,8 +114,17 @@ def reprice_model(
 ) -> Model:
     """Makes a new model with the same heads and other pricing. It needs no fit and spends no budget."""
     with insurer.database.read() as connection:
-        perils = store.plan_of(connection, id).perils or [[id]]
-    return _start(insurer, worker, plan_premium(insurer, perils, pricing), idempotency_key)
+        plan = store.plan_of(connection, id)
+    plan.require_own_fit("be repriced")
+    return _start(insurer, worker, plan_premium(insurer, plan.perils or [[id]], pricing), idempotency_key)
+
+
+@router.post("/models/{id}/alternatives", status_code=202)
+def adopt_alternative(
+    id: PathName, body: AlternativeRequest, insurer: Service, worker: Worker, idempotency_key: IdempotencyKey = None
+) -> Model:
+    """Makes a new model from one of the audit's alternatives. It needs no fit and spends no budget."""
+    return _start(insurer, worker, plan_alternative(insurer, id, body.name), idempotency_key)
 
 
 @router.get("/models")
@@ -170,7 +184,9 @@ async def price_file(id: PathName, request: Request, insurer: Service) -> Respon
 @router.get("/models/{id}/intervals", response_class=CsvResponse)
 def get_intervals(id: PathName, insurer: Service) -> Response:
     """A standard error and a 95% interval for each policy's fair price."""
-    return _csv(intervals.price_intervals(price_book(insurer, id)), "intervals")
+    priced = price_book(insurer, id)
+    priced.plan.require_own_fit("have intervals")
+    return _csv(intervals.price_intervals(priced), "intervals")
 
 
 @router.get("/models/{id}/coefficients", response_class=CsvResponse)
@@ -178,6 +194,7 @@ def get_coefficients(id: PathName, insurer: Service) -> Response:
     """The heads' coefficients with standard errors."""
     parts = store.load_rating(insurer, id).parts
     with insurer.database.read() as connection:
+        store.plan_of(connection, id).require_own_fit("have coefficients")
         fits = {part.model: store.load_evidence(insurer, connection, part.model) for part in parts}
     rows = [{"model": model, **row} for model, evidence in fits.items() for row in intervals.coefficients(evidence)]
     return _csv(pl.DataFrame(rows, infer_schema_length=None), "coefficients")

@@ -5,13 +5,15 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from insurer_service.models import store
 from insurer_service.models.agreement import Agreement, agree
+from insurer_service.models.alternative import build_alternative
 from insurer_service.models.derivation import assemble
-from insurer_service.models.frequency_severity import part_ids, severity_of, unfinished_part
+from insurer_service.models.frequency_severity import has_started, part_ids, severity_of, unfinished_part
 from insurer_service.models.loading import load_table, price_book
 from insurer_service.models.preparation import Draft, prepare
 from insurer_service.models.summary import summarise
@@ -20,6 +22,7 @@ from insurer_service.party import Insurer
 from insurer_service.portfolios.book import read_book
 from insurer_service.portfolios.pseudonyms import pseudonyms_of
 from insurer_service.pricing.priced import PricedBook, PricedRows
+from insurer_service.pricing.rating import Rating
 from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
 from shared.messages import Delivery, FitRequest, FitState, Manifest, Prices, in_parts
@@ -70,10 +73,15 @@ class Steps:
         pseudonyms = partial(pseudonyms_of, self.insurer, plan.portfolio)
         severity = severity_of(self.insurer, plan.completes, book) if plan.completes and agreed.has_residual else None
         is_part = plan.release_sharing is not None
-        return prepare(book, pseudonyms, for_residual=agreed.has_residual, severity=severity, is_part=is_part)
+        offered = {"for_residual": agreed.has_residual, "audits_groups": agreed.audits_groups}
+        return prepare(book, pseudonyms, severity=severity, is_part=is_part, **offered)
+
+    def _agree(self, plan: Plan) -> Agreement:
+        reference = plan.spec.audit.reference if plan.spec.audit else None
+        return agree(plan.spec, self.ttp.terms(plan.attribute_set, level=reference))
 
     def _prepare(self, job: Job, plan: Plan) -> Manifest:
-        agreed = agree(plan.spec, self.ttp.terms(plan.attribute_set))
+        agreed = self._agree(plan)
         self._show(job, "Transforming the factors")
         draft, request = self._own_half(plan, agreed)
         draft.warnings.extend(agreed.warnings)
@@ -121,7 +129,9 @@ class Steps:
         if mixing != rating.mixing:
             rating = rating.model_copy(update={"mixing": mixing})
             priced = replace(priced, rows=replace(priced.rows, rating=rating))
-        summary = summarise(priced)
+        self._store(job, rating, summarise(priced))
+
+    def _store(self, job: Job, rating: Rating, summary: dict[str, Any]) -> None:
         with job.finished() as connection:
             self.insurer.blobs.put(connection, f"models/{job.id}/rating", rating.pack())
             store.update(connection, job.id, status="ready", progress=None, summary=summary)
@@ -139,6 +149,9 @@ class Steps:
         )
 
     def _await_parts(self, job: Job, plan: Plan) -> None:
+        if plan.spec.audit and not has_started(self.insurer, job.id):
+            # The parts know nothing of the audit, so its settings are checked before the first one spends anything.
+            self._agree(plan)
         if (unfinished := unfinished_part(self.insurer, job, plan)) is None:
             whole = plan.model_copy(update={"perils": [part_ids(job.id)]})
             with job.postponed(0) as connection:
@@ -156,6 +169,9 @@ class Steps:
             plan = store.plan_of(connection, job.id)
             drafted = self.insurer.blobs.find(connection, f"models/{job.id}/draft/manifest")
             fetched = store.find_evidence(self.insurer, connection, job.id) is not None
+        if plan.alternative:
+            self._store(job, *build_alternative(self.insurer, plan.alternative))
+            return
         if plan.perils or fetched:
             if fetched:
                 self.ttp.confirm(job.id)

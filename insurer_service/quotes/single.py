@@ -87,7 +87,10 @@ class _PartPricer:
         average = reduce(add, [each / total * relativity for each, relativity in zip(odds, powers, strict=False)])
         if part.split.power != 1:
             average = (np.array([average]) ** part.split.power).item()
-        price = part.base_price.number_of(policy[part.base_price.name]) if part.base_price else powers[-1]
+        if part.base_price:
+            price = part.base_price.number_of(policy[part.base_price.name])
+        else:
+            price = 1.0 if part.is_multiplier else powers[-1]
         return [relativity * (price / average) for relativity in powers[:levels]]
 
     def __call__(self, policy: Policy) -> list[float]:
