@@ -1,31 +1,11 @@
-"""The three questions that open the report: is there a proxy effect, how large is it, and how sure are we?"""
+"""The three questions that open a report with no audit: is there a proxy effect, how large, and how sure?"""
 
 from typing import Any
 
-from insurer_service.audit.verdict import BEYOND, UNDECIDED, WITHIN
 from shared.errors import percent
 
 _QUESTIONS = ("Is there a proxy effect?", "How large is it?", "How sure are we?")
 Answer = tuple[str, str]
-
-
-def _of_audit(audit: dict[str, Any], is_default: bool) -> list[Answer]:
-    effect, tolerance = audit["proxy_effect"], f"{100 * audit['tolerance']:g}%"
-    verdict = {BEYOND: "Yes, beyond tolerance", WITHIN: "Within tolerance", UNDECIDED: "Not enough data"}[
-        audit["verdict"]
-    ]
-    whose = "the default tolerance" if is_default else "your tolerance"
-    first = (verdict, f"in today's price (“{audit['price']}”), against {whose} of {tolerance}.")
-    if effect is None:
-        return [first, ("Unknown", "The fit's errors are too large."), ("Not at all", "More policies are needed.")]
-    size = "of the mean price is the typical part of a policy's price that comes from proxies."
-    side = {BEYOND: "lies above", WITHIN: "lies below", UNDECIDED: "includes"}[audit["verdict"]]
-    interval = f"{percent(effect['low'])} to {percent(effect['high'])}"
-    return [
-        first,
-        (percent(effect["estimate"]), size),
-        (interval, f"is the 95% interval, noise included. It {side} {tolerance}."),
-    ]
 
 
 def _of_unaware(figures: dict[str, Any]) -> list[Answer]:
@@ -49,8 +29,7 @@ def _of_unaware(figures: dict[str, Any]) -> list[Answer]:
 
 
 def answers(figures: dict[str, Any]) -> list[dict[str, str]]:
-    audit = figures["summary"].get("audit")
-    found = _of_audit(audit, "audit" not in figures["spec"]) if audit else _of_unaware(figures)
+    found = _of_unaware(figures)
     return [
         {"question": question, "answer": answer, "detail": detail}
         for question, (answer, detail) in zip(_QUESTIONS, found, strict=True)

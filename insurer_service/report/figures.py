@@ -10,10 +10,12 @@ from insurer_service.portfolios import store as portfolios
 from insurer_service.pricing.effect import effect_is_clear, proxy_effect
 from insurer_service.pricing.groups import group_figures
 from insurer_service.pricing.priced import PricedBook
-from insurer_service.pricing.records import Evidence
+from insurer_service.pricing.records import Evidence, Plan
 from insurer_service.report import segments
 from insurer_service.report.answers import answers
 from insurer_service.report.findings import findings
+from insurer_service.report.verdict import Opening, as_shown
+from shared.errors import percent
 from shared.records import Floats
 
 
@@ -38,6 +40,7 @@ def _switch(priced: PricedBook, factors: list[dict[str, Any]], current: Floats) 
 def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
     others = {"current": todays_price(priced, priced.as_fitted.fair)} if "audit" in summary else {}
     factors = segments.along_factors(priced, others)
+    first = priced.evidence[0].result
     result = priced.single.result if priced.single else None
     spec, groups = priced.plan.spec.model_dump(mode="json", exclude_none=True), group_figures(priced)
     spec["fit"] = {"estimator": summary["estimator"], **spec["fit"]}
@@ -58,8 +61,27 @@ def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
         "parity": [row.model_dump() for row in result.parity_metrics] if result else [],
         "spec": spec,
         "attribute_set": priced.plan.attribute_set,
+        "noise": first.noise.model_dump(),
+        "share_by_group": first.group_audits[0].share_of_rows if first.group_audits else 1.0,
+        "counts_claims": priced.plan.spec.counts_claims,
     }
-    return {"answers": answers(figures), "findings": findings(figures), **figures}
+    if "audit" not in summary:
+        return {"answers": answers(figures), "findings": findings(figures), "audit": None, **figures}
+    opening = Opening(as_shown(summary["audit"]), summary)
+    sentences = [*opening.audit["findings"], *opening.caveats()]
+    return {"answers": opening.answers(), "findings": sentences, "audit": opening.audit, **figures}
+
+
+def _of_alternative(plan: Plan, summary: dict[str, Any]) -> dict[str, Any]:
+    chosen = summary["alternative"]
+    sentences = [
+        chosen["description"],
+        f"It keeps today's total premium, and moves a price by {percent(chosen['mean_move'])} on average.",
+        "The gap that it leaves is an estimate from the audit of today's price. Audit this tariff before you file it.",
+    ]
+    spec = plan.spec.model_dump(mode="json", exclude_none=True)
+    about = {"fits": [chosen["of_model"]], "spec": spec, "attribute_set": plan.attribute_set}
+    return {"findings": sentences, "summary": summary, **about}
 
 
 def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:
@@ -70,8 +92,10 @@ def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:
         claims = portfolios.describe(connection, priced.plan.claims).sha256 if priced.plan.claims else None
     assert summary is not None
     return {
-        **figures_of(priced, summary),
+        **(_of_alternative(priced.plan, summary) if priced.plan.alternative else figures_of(priced, summary)),
         "model": model,
         "portfolio_sha256": portfolio.sha256,
         "claims_sha256": claims,
+        # `run` fills this in.
+        "study": None,
     }

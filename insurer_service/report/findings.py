@@ -1,4 +1,4 @@
-"""The report's opening sentences: how much proxy discrimination, for whom, and how sure."""
+"""The opening sentences of a report with no audit: how much proxy discrimination, for whom, and how sure."""
 
 from typing import Any
 
@@ -84,8 +84,6 @@ def findings(figures: dict[str, Any]) -> list[str]:
     is_clear = figures["effect_is_clear"]
     size, doubt = _size(figures, is_clear), _disagreement(figures)
     sentences = [*size, *doubt] if is_clear is False else [*doubt, *size]
-    if audit := figures["summary"].get("audit"):
-        sentences.insert(0, audit["finding"])
     sentences += no_better_than_flat(figures["summary"])
     sentences += [*_for_whom(figures, is_clear), *_remedy(figures, is_clear)]
     if figures["proxies"] and (strongest := figures["proxies"][0])["strength"] >= 0.005:

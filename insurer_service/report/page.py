@@ -6,14 +6,18 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
+from insurer_service.audit.findings import as_limit, signed
 from insurer_service.report import charts
+from insurer_service.report.provenance import attribute_sentences
+from insurer_service.report.verdict import money
 from shared.errors import percent
+from shared.messages import Noise
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 @cache
-def template() -> Template:
+def template(name: str = "report.html") -> Template:
     environment = Environment(
         loader=PackageLoader("insurer_service.report", ""),
         autoescape=True,
@@ -21,12 +25,26 @@ def template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": charts.figure, "percent": percent}
-    return environment.get_template("report.html")
+    environment.filters |= {
+        "figure": charts.figure,
+        "percent": percent,
+        "signed": signed,
+        "limit": as_limit,
+        "money": money,
+    }
+    return environment.get_template(name)
+
+
+def _spec_json(figures: dict[str, Any]) -> str:
+    """One key a line. A study's own sections, such as [sensitive], follow those that the insurer service has."""
+    spec = figures["spec"] | (figures["study"]["sections"] if figures["study"] else {})
+    lines = (f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in spec.items())
+    return "{\n" + ",\n".join(lines) + "\n}"
 
 
 def render_report(figures: dict[str, Any]) -> str:
-    spec = ",\n".join(
-        f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in figures["spec"].items()
-    )
-    return template().render(**figures, charts=charts, policy=POLICY, spec_json=f"{{\n{spec}\n}}")
+    common = {"charts": charts, "policy": POLICY, "spec_json": _spec_json(figures)}
+    if "alternative" in figures["summary"]:
+        return template("alternative.html").render(**figures, **common)
+    attribute = attribute_sentences(figures["summary"], Noise(**figures["noise"]), figures["study"])
+    return template().render(**figures, **common, attribute=attribute)

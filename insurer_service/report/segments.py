@@ -29,6 +29,14 @@ def _means(codes: Indices, v: Floats, amounts: dict[str, Floats]) -> dict[int, d
     }
 
 
+def _claims_as_priced(priced: PricedBook) -> Floats:
+    """Bring the claims to the total of any base price, which holds loadings and may be in other units."""
+    claims = priced.claims * (priced.book.v > 0)
+    if not priced.plan.spec.base_price:
+        return claims
+    return np.asarray(claims * (priced.as_fitted.unaware @ priced.book.v / claims.sum()))
+
+
 def along_factors(priced: PricedBook, others: dict[str, Floats]) -> list[dict[str, Any]]:
     """Exposure-weighted means over the policies in each level of each factor, also of some `others` prices."""
     v, rows, factors = priced.book.v, priced.as_fitted, list(priced.rating.factors.values())
@@ -37,11 +45,11 @@ def along_factors(priced: PricedBook, others: dict[str, Floats]) -> list[dict[st
         codes[at], own = segments_of(factor, priced.book.table)
         labels.append(own)
     design = Design(numbers=np.empty((0, len(v))), codes=codes, sizes=list(map(len, labels)))
-    prices = {"unaware": rows.unaware, "fair": rows.fair, **others}
+    prices, claims = {"unaware": rows.unaware, "fair": rows.fair, **others}, _claims_as_priced(priced)
 
     def totals_of(some: slice) -> Floats:
         premiums = (price[some] * v[some] for price in (*prices.values(), *rows.best_estimates))
-        return Matrix(design.take(some)).totals(np.array([v[some], priced.claims[some] * (v[some] > 0), *premiums]))
+        return Matrix(design.take(some)).totals(np.array([v[some], claims[some], *premiums]))
 
     totals, same_total = sum(map(totals_of, row_blocks(len(v))), np.zeros(1)), float(rows.unaware @ v / (rows.fair @ v))
 
@@ -114,7 +122,7 @@ def calibration(priced: PricedBook) -> dict[str, Any]:
     """Claims against price, cheapest first."""
     v, figures = _judged_exposure(priced), dict[str, Any](held_out=priced.is_validated)
     for name, prices in (("fair", priced.as_fitted.fair), ("unaware", priced.as_fitted.unaware)):
-        tenths = _in_tenths(prices, v, {"claims": priced.claims, "price": prices * v})
+        tenths = _in_tenths(prices, v, {"claims": _claims_as_priced(priced), "price": prices * v})
         lift = tenths[-1]["claims"] / tenths[0]["claims"] if tenths[0]["claims"] > 0 else None
         figures[name] = {"tenths": tenths, "lift": lift}
     return figures

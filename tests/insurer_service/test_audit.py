@@ -7,8 +7,9 @@ import pytest
 from benchmarks import books, verdicts
 from benchmarks.harness import Prepared, privatized, public_book
 from fairpremium.books import health_book
+from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN
 from insurer_service.audit.sizes import size_interval
-from insurer_service.audit.verdict import BEYOND, UNDECIDED, WITHIN, audit
+from insurer_service.audit.verdict import audit
 from tests.public_data import data_file
 from tests.system import warned
 

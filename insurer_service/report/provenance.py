@@ -1,0 +1,58 @@
+"""Sentences on where the attribute came from and how it was protected. Each must be true of this very study."""
+
+from typing import Any
+
+from shared.messages import Noise
+
+
+def _custody(study: dict[str, Any] | None) -> str:
+    if study is None:
+        return (
+            "A custodian uploaded the attribute to the service of a trusted third party (TTP), and this fit read it "
+            "there alone. The insurer's service received estimates and totals by group, and no person's value. "
+            "This report cannot show who runs the TTP, or who else holds the attribute."
+        )
+    source = "a file of its own" if study["has_attributes_file"] else "the file of policies"
+    return (
+        f"This study ran both services on one machine, and read the attribute from {source}. So whoever ran it "
+        "had the attribute, and no third party kept it from them."
+    )
+
+
+def _noise(noise: Noise) -> str:
+    keep = f"{noise.keep_probability:.4g}"
+    if noise.interval:
+        low, high = noise.interval
+        return (
+            f"The stored values are noisy, at a rate that was not given. The chance that one is true was estimated as "
+            f"{keep}, and the data allow {low:.3g} to {high:.3g}. Every estimate is corrected for {keep}."
+        )
+    if noise.keep_probability == 1:
+        return "The stored values are taken to be the true ones, so no correction was made for noise in them."
+    if noise.is_uniform:
+        return f"Each stored value is the true one with probability {keep}, and every estimate is corrected for that."
+    if noise.is_uniform is None:
+        return (
+            f"On average over the groups, a stored value is the true one with probability {keep}. Every estimate is "
+            "corrected for that noise."
+        )
+    return (
+        "The stored values differ from the true ones by a known confusion matrix, and every estimate is corrected with "
+        f"that matrix. On average over the groups, a value is the true one with probability {keep}."
+    )
+
+
+def _release(summary: dict[str, Any], study: dict[str, Any] | None) -> list[str]:
+    is_seeded = study is not None and study["seed"] is not None
+    epsilon = summary.get("release_epsilon")
+    if is_seeded and (epsilon or (summary["keep_probability"] < 1 and study and study["randomizes"])):
+        added = f"Noise for a release at ε = {epsilon:g} was added. " if epsilon else ""
+        return [f"{added}The study drew its noise from a seed, so it can be repeated, and that noise protects nobody."]
+    if epsilon:
+        return [f"The TTP's answers to this fit are differentially private, at ε = {epsilon:g} and δ = 10⁻⁶."]
+    return ["The TTP added no noise to its answers."]
+
+
+def attribute_sentences(summary: dict[str, Any], noise: Noise, study: dict[str, Any] | None) -> list[str]:
+    """`study` describes a `run`. It is None for a model that was fitted through running services."""
+    return [_custody(study), _noise(noise), *_release(summary, study)]
