@@ -14,6 +14,7 @@ NAMES = [
     "fuzzing",
     "audit",
     "verdicts",
+    "real_tariffs",
     "noise",
     "coverage",
     "paper",

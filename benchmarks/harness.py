@@ -1,13 +1,16 @@
 """Runs the services' own fitting code in one process, for studies that need hundreds of fits."""
 
 import io
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -152,6 +155,12 @@ def show(headers: Iterable[object], rows: Iterable[Iterable[object]], title: str
     print(f"\n{title}\n" if title else "")
     for row in chain([headers, ["---"] * len(headers)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def on_two_cores() -> ProcessPoolExecutor:
+    # Each process has a core, and BLAS threads would only contend.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(2, get_context("spawn"))
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -1,11 +1,8 @@
 """The audit on books with known truth: how often each verdict comes, and how often each interval holds."""
 
-import os
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -14,9 +11,10 @@ import statsmodels.api as sm
 from scipy.optimize import minimize
 
 from benchmarks.books import health
-from benchmarks.harness import Prepared, privatized, show
+from benchmarks.harness import Prepared, on_two_cores, privatized, show
 from fairpremium.books import health_book
-from insurer_service.audit.verdict import BEYOND, UNDECIDED, WITHIN, audit
+from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN
+from insurer_service.audit.verdict import audit
 from insurer_service.pricing.groups import group_figures
 from shared.records import Floats
 
@@ -133,7 +131,7 @@ def on_motor(tariff: str, seed: int, rows: int = ROWS, epsilon: float | None = N
     priced = Prepared.of(frame, spec).priced(privatized(true, KEEP, seed), KEEP, seed, epsilon)
     found = _intervals(audit(priced), group_figures(priced) or {})
     truth = {name: value for name, value in _true_measures(book, price).items() if name in found}
-    return found["verdict"], {
+    return found["proxy_verdict"], {
         n: found[n]["low"] - 1e-7 <= value <= found[n]["high"] + 1e-7 for n, value in truth.items()
     }
 
@@ -148,14 +146,14 @@ def on_health(tariff: str, seed: int) -> tuple[str, dict[str, bool]]:
         privatized(book.true, KEEP, seed), KEEP, seed
     )
     found, true = audit(priced), effect * (tariff != "fair")
-    return found["verdict"], {"proxy_effect": found["proxy_effect"]["low"] <= true <= found["proxy_effect"]["high"]}
+    return found["proxy_verdict"], {
+        "proxy_effect": found["proxy_effect"]["low"] <= true <= found["proxy_effect"]["high"]
+    }
 
 
 def main() -> None:
     books = {"Motor": on_motor, "Motor, private at ε = 1": partial(on_motor, epsilon=1.0), "Health": on_health}
-    # Each process has a core, and BLAS threads would only contend.
-    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+    with on_two_cores() as pool:
         found = {
             f"{book}, {tariff}": list(pool.map(partial(draw, tariff), range(DRAWS)))
             for book, draw in books.items()
