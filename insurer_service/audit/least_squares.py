@@ -23,7 +23,7 @@ class LeastSquares:
         cells, cell = distinct_rows(design)
         matrix = Matrix(cells)
         gram = matrix.gram(np.bincount(cell, weights).astype(float))
-        return cls(matrix, cell, weights, invert_gram(gram))
+        return cls(matrix, cell, weights, invert_gram(gram, cells))
 
     def totals(self, values: Floats) -> Floats:
         """Xᵀ · values."""

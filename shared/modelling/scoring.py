@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack
 
 from shared.errors import RefusedFitError
+from shared.modelling.design import Design
 from shared.records import Floats, Indices
 
 _MAX_STEPS = 300
@@ -77,9 +78,22 @@ def invert(matrix: Floats) -> Floats:
     return np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse)
 
 
-def invert_gram(gram: Floats) -> Floats:
-    """Invert Xᵀ W X for a projection. Every level has a column, so a slight ridge must hold the columns apart."""
-    return invert(gram + np.diag(1e-7 * np.diag(gram) + 1e-100))
+def invert_gram(gram: Floats, design: Design) -> Floats:
+    """Invert Xᵀ W X for a projection. Every level has a column, so a slight ridge must hold the columns apart.
+
+    A factor's own block is diagonal, so the largest one is eliminated first, by its Schur complement.
+    """
+    steadied = gram + np.diag(1e-7 * np.diag(gram) + 1e-100)
+    largest = max(design.level_columns, key=len, default=np.arange(0))
+    others = np.setdiff1d(np.arange(len(gram)), largest)
+    diagonal, crossed = np.diag(steadied)[largest], steadied[np.ix_(largest, others)]
+    means = crossed / diagonal[:, None]
+    of_others = invert(steadied[np.ix_(others, others)] - crossed.T @ means)
+    spread = np.empty((len(gram), len(others)))
+    spread[others], spread[largest] = np.eye(len(others)), -means
+    inverse = spread @ of_others @ spread.T
+    inverse[largest, largest] += 1 / diagonal
+    return np.asarray(inverse)
 
 
 def prior_precision(ridges: Sequence[Ridge], strengths: Floats, shape: tuple[int, ...]) -> Floats:

@@ -37,7 +37,7 @@ class WithinLevels:
 
     @classmethod
     def of(cls, layout: Layout, weights: Floats) -> "WithinLevels":
-        return cls(layout, weights, invert_gram(layout.gram(layout.by_cell(weights))))
+        return cls(layout, weights, invert_gram(layout.gram(layout.by_cell(weights)), layout.cells))
 
     def centre(self, residuals: Floats) -> None:
         layout = self.layout

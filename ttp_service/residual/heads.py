@@ -130,7 +130,7 @@ class SplitTariff:
         """
         layout = rows.layout
         proxy = np.log(np.einsum("kn,kn->n", membership.groups, np.exp(layout.cells.scores(differences))))
-        inverse = invert_gram(layout.gram(rows.exposure))
+        inverse = invert_gram(layout.gram(rows.exposure), layout.cells)
         main_effects = (inverse @ layout.totals(rows.exposure * proxy))[None]
         power = _share_held(rows, proxy - layout.cells.scores(main_effects)[0], base)
         split = Split(group_logits=_group_logits(membership, differences), power=power)
