@@ -67,9 +67,10 @@ def with_dear_youth(book: StateBook) -> Floats:
 
 def planted_driver(found: dict[str, Any], factor: str) -> Record:
     """Whether the factor comes first, and the least share of the gap that an alternative on that factor leaves."""
-    left = min(abs(each["gap"]["b"]["estimate"]) for each in found["alternatives"] if each["factor"])
+    gap = found["gap"]["b"]["estimate"]
+    left = min((abs(each["gap"]["b"]["estimate"]) for each in found["alternatives"] if each["factor"]), default=gap)
     is_first = found["drivers"]["b"]["factors"][0]["factor"] == factor
-    return {"factor": factor, "is_first": is_first, "left": left / found["gap"]["b"]["estimate"]}
+    return {"factor": factor, "is_first": is_first, "left": left / gap}
 
 
 def _fair(fit: SharedFit, book: StateBook, seed: int) -> Iterator[Record]:

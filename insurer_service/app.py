@@ -31,6 +31,7 @@ _OTHERS = (
     "GET /v1/models",
     "GET /v1/models/{id}",
     "POST /v1/models/{id}/repricings",
+    "POST /v1/models/{id}/alternatives",
     "POST /v1/models/{id}/cancellation",
     "GET /v1/models/{id}/prices",
     "GET /v1/models/{id}/intervals",

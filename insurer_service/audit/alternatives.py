@@ -18,6 +18,8 @@ from shared.modelling.design import spread_evenly
 from shared.records import Floats
 
 _CAPS_TRIED = 21
+# A cap that closes the whole gap often flattens the factor, so it stops at this share of the gap.
+_LEFT_BY_A_CAP = 0.2
 _BLENDS = np.linspace(0.1, 1, 19)
 _JUDGED_ROWS = 20_000
 
@@ -97,13 +99,22 @@ class Alternatives:
         has_no_fee = alternative.name == FAIR and not self.yardstick.audited.priced.plan.spec.base_price
         return 0.0 if has_no_fee else self.yardstick.fee
 
-    def _best(self, make: Callable[[float], Alternative], settings: list[float]) -> Alternative:
-        """The one that leaves the smallest gap."""
+    def _gap_left(self, alternative: Alternative) -> float:
+        """As a share of today's."""
         comparison, fee = self.yardstick.comparison, self.yardstick.fee
-        return make(min(settings, key=lambda each: comparison.largest_gap(fee, self._log_changes(make(each)))))
+        return comparison.largest_gap(fee, self._log_changes(alternative)) / (comparison.largest_gap(fee) + 1e-12)
+
+    def _mildest(self, make: Callable[[float], Alternative], settings: list[float], enough: float) -> Alternative:
+        """The first setting that leaves at most `enough` of the gap, or else the one that leaves least."""
+        left = {}
+        for setting in settings:
+            left[setting] = self._gap_left(make(setting))
+            if left[setting] <= enough:
+                break
+        return make(min(left, key=left.__getitem__))
 
     def of_driver(self, factor: str) -> list[Alternative]:
-        """Today's tariff without the factor, with its relativities capped, and with them refitted."""
+        """Today's tariff without the factor, with its relativities capped, and with them refitted, where that helps."""
         yardstick = self.yardstick
         term, codes = yardstick.transform.main_term(factor), self._codes(factor)
         exposure = np.bincount(codes, yardstick.exposure, len(term.columns)).astype(float)
@@ -127,11 +138,13 @@ class Alternatives:
 
         order = np.argsort(today)
         limits = np.append(today[order[spread_evenly(exposure[order], _CAPS_TRIED)]], np.linspace(0, today.max(), 12))
-        return [
+        highest_first = np.unique(limits[limits < today.max()])[::-1].tolist() or [0.0]
+        tried = [
             changed(WITHOUT, f"Today's tariff, without {quoted(factor)}.", -today),
-            self._best(capped, np.unique(limits[limits < today.max()]).tolist() or [0.0]),
-            self._best(refitted, _BLENDS.round(2).tolist()),
+            self._mildest(capped, highest_first, enough=_LEFT_BY_A_CAP),
+            self._mildest(refitted, _BLENDS.round(2).tolist(), enough=0),
         ]
+        return [each for each in tried if self._gap_left(each) < 1]
 
     def _codes(self, factor: str) -> np.ndarray:
         names = [each.name for each in self.yardstick.transform.coded]

@@ -4,12 +4,15 @@ from typing import Any
 
 from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN
 from insurer_service.pricing.groups import Interval
+from shared import limits
 from shared.errors import listing, percent, quoted
 
 # For each group but the reference: its `verdict`, and the `interval` that the verdict was judged on.
 Judged = dict[str, dict[str, Any]]
 
-_AT_EQUAL = {"gap": "for the same risk", "direct": "at the same factors"}
+AT_EQUAL = {"gap": "for the same risk", "direct": "at the same factors"}
+# Every group that has too little data is named.
+_MOST_NAMED = limits.SENSITIVE_LEVELS
 _SUBJECTS = {"gap": "the gap between groups", "direct": "direct use of the attribute"}
 _PROXY = {
     WITHIN: "The proxy effect in {price} is within the tolerance of {tolerance}",
@@ -49,26 +52,29 @@ def groups_with(judged: Judged, verdict: str) -> list[str]:
 def _beyond(kind: str, level: str, interval: Interval, reference: str, limit: str) -> str:
     return (
         f"The group {quoted(level)} pays {more_or_less(interval['estimate'])} than {quoted(reference)} "
-        f"{_AT_EQUAL[kind]} (95% interval {span(interval)}). So {_SUBJECTS[kind]} is beyond the tolerance of {limit}."
+        f"{AT_EQUAL[kind]} (95% interval {span(interval)}). So {_SUBJECTS[kind]} is beyond the tolerance of {limit}."
     )
 
 
 def _undecided(kind: str, judged: Judged, reference: str, limit: str) -> str:
     def detail(level: str) -> str:
         interval = judged[level]["interval"]
-        return f"{quoted(level)} ({f'95% interval {span(interval)}' if interval else 'too few to measure'})"
+        return (
+            f"{quoted(level)} (95% interval {span(interval)})" if interval else f"{quoted(level)} (too few to measure)"
+        )
 
+    groups = listing(map(detail, groups_with(judged, UNDECIDED)), most=_MOST_NAMED)
     return (
-        f"There is not enough data to tell whether these groups pay within {limit} of {quoted(reference)} "
-        if len(levels := groups_with(judged, UNDECIDED)) > 1
-        else f"There is not enough data to tell whether this group pays within {limit} of {quoted(reference)} "
-    ) + f"{_AT_EQUAL[kind]}: {listing(map(detail, levels), most=8)}."
+        f"There is not enough data to tell whether {_SUBJECTS[kind]} is within the tolerance of {limit}. "
+        f"Against {quoted(reference)}, it is open for {groups}."
+    )
 
 
 def _within(kind: str, level: str, interval: Interval, reference: str, limit: str) -> str:
     return (
-        f"Every group pays within the tolerance of {limit} of {quoted(reference)} {_AT_EQUAL[kind]}. The largest "
-        f"difference is {signed(interval['estimate'])}, for {quoted(level)} (95% interval {span(interval)})."
+        f"{_SUBJECTS[kind].capitalize()} is within the tolerance of {limit}. The largest difference from "
+        f"{quoted(reference)} {AT_EQUAL[kind]} is {signed(interval['estimate'])}, for {quoted(level)} "
+        f"(95% interval {span(interval)})."
     )
 
 

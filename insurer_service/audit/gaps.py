@@ -50,6 +50,8 @@ class Comparison:
     audits: list[GroupAudit]
     levels: list[str]
     reference: int
+    # Whether the TTP gave each group its other figures, so that a report calls the same groups too small throughout.
+    measurable: list[bool]
 
     @property
     def comparisons(self) -> int:
@@ -62,7 +64,7 @@ class Comparison:
 
     @cached_property
     def has_people(self) -> Flags:
-        return _is_clear(self.audits[0].exposure)
+        return _is_clear(self.audits[0].exposure) & np.array(self.measurable)
 
     @cached_property
     def has_claims(self) -> Flags:

@@ -42,7 +42,8 @@ def group_findings(priced: PricedBook) -> GroupFindings | None:
     """None for a fit that an earlier release made, at either service."""
     if (reference := audit_reference(priced)) is None:
         return None
-    comparison = Comparison(priced.evidence[0].result.group_audits, priced.rating.levels, reference)
+    result = priced.evidence[0].result
+    comparison = Comparison(result.group_audits, priced.rating.levels, reference, result.groups.measurable)
     return GroupFindings(comparison, priced.plan.spec.audit or AuditOptions())
 
 

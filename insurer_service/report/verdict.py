@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from insurer_service.audit.findings import as_limit, groups_with, more_or_less, signed, span
+from insurer_service.audit.findings import AT_EQUAL, as_limit, groups_with, more_or_less, signed, span
 from insurer_service.audit.rules import BEYOND, FAIR, UNDECIDED, WITHIN, worst
 from insurer_service.audit.verdict import NOT_TESTED
 from insurer_service.report.charts import figure
@@ -19,7 +19,6 @@ _QUESTIONS = (
 )
 _HEADLINES = {BEYOND: "Yes, beyond tolerance", WITHIN: "Within tolerance", UNDECIDED: "Not enough data"}
 _SIDES = {BEYOND: "lies wholly outside", WITHIN: "lies wholly inside", UNDECIDED: "crosses"}
-_AT_EQUAL = {"gap": "for the same risk", "direct": "at the same factors"}
 _EARLIER_MEASURE = (
     "This proxy effect comes from a fit of an earlier release, which can overstate it where a factor has many thin "
     "levels."
@@ -97,8 +96,8 @@ class Opening:
         if verdict == UNDECIDED:
             return "Not known", f"The data cannot settle it for {listing(map(quoted, self._groups), most=8)}."
         if paying_more := [level for level in self._groups if self._interval_of(level)["estimate"] > 0]:
-            return listing(paying_more), f"They pay more than {quoted(reference)} {_AT_EQUAL[self.kind]}."
-        return reference, f"They pay more than {listing(map(quoted, self._groups))} {_AT_EQUAL[self.kind]}."
+            return listing(paying_more), f"They pay more than {quoted(reference)} {AT_EQUAL[self.kind]}."
+        return reference, f"They pay more than {listing(map(quoted, self._groups))} {AT_EQUAL[self.kind]}."
 
     def _overpayment(self, level: str) -> str:
         """Of the group that the finding is against."""
@@ -119,7 +118,7 @@ class Opening:
         lead = {BEYOND: "The group", WITHIN: "The largest estimate is that", UNDECIDED: "The estimate is that"}
         size = (
             f"{lead[audit['verdict']]} {quoted(level)} pays {more_or_less(interval['estimate'])} than "
-            f"{quoted(audit['reference'])} {_AT_EQUAL[self.kind]}."
+            f"{quoted(audit['reference'])} {AT_EQUAL[self.kind]}."
         )
         sureness = (
             f"This 95% interval includes all noise. It {_SIDES[audit['verdict']]} the tolerance of "
@@ -197,8 +196,8 @@ class Opening:
         share = as_limit(self.audit["fixed_expense"])
         if self.audit["fixed_expense_is_assumed"]:
             return (
-                f"The gap assumes that {share} of the premium is a flat fee. Of all shares from 0% to 30%, that is the "
-                "kindest to the tariff. If you know the real share, give it as audit.fixed_expense."
+                f"The gap assumes that {share} of the premium is a flat fee. No share from 0% to 30% gives the tariff "
+                "a better verdict. If you know the real share, give it as audit.fixed_expense."
             )
         return f"The gap takes {share} of the premium to be a flat fee, as the spec says."
 
@@ -206,6 +205,11 @@ class Opening:
         """What the verdict rests on, and whom it is about."""
         summary = self.summary
         found = [self._fee() if self.is_tested else _EARLIER_MEASURE]
+        if (self.audit["gap_verdict"], self.audit["proxy_verdict"]) == (BEYOND, WITHIN):
+            found.append(
+                "A gap needs no proxy effect. That measure counts only charges for the groups' own difference in "
+                "claims, while the gap counts every charge that the risk does not explain."
+            )
         if self.audit["direct_verdict"] == BEYOND:
             found.append(
                 "A rating factor that the tariff uses, and that this study does not list, also shows as direct use if "
