@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN
-from insurer_service.pricing.groups import Interval
+from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN, Interval
 from shared import limits
 from shared.errors import listing, percent, quoted
 
@@ -14,6 +13,14 @@ AT_EQUAL = {"gap": "for the same risk", "direct": "at the same factors"}
 # Every group that has too little data is named.
 _MOST_NAMED = limits.SENSITIVE_LEVELS
 _SUBJECTS = {"gap": "the gap between groups", "direct": "direct use of the attribute"}
+NOT_TESTED = (
+    "The gap between groups and direct use of the attribute were not tested, because this fit was made with an "
+    "earlier release. Fit again once both the TTP service and the insurer service are upgraded."
+)
+_UNLISTED_FACTOR = (
+    "A rating factor that the tariff uses, and that this study does not list, also shows as direct use if the groups "
+    "differ in it."
+)
 _PROXY = {
     WITHIN: "The proxy effect in {price} is within the tolerance of {tolerance}",
     BEYOND: "The proxy effect in {price} is beyond the tolerance of {tolerance}",
@@ -82,12 +89,23 @@ def of_groups(kind: str, judged: Judged, reference: str, tolerance: float) -> li
     """For the gap or for direct use. The worst comes first."""
     limit = as_limit(tolerance)
     found = [_beyond(kind, level, judged[level]["interval"], reference, limit) for level in groups_with(judged, BEYOND)]
+    if found and kind == "direct":
+        found.append(_UNLISTED_FACTOR)
     if groups_with(judged, UNDECIDED):
         found.append(_undecided(kind, judged, reference, limit))
     if found:
         return found
     largest = groups_with(judged, WITHIN)[0]
     return [_within(kind, largest, judged[largest]["interval"], reference, limit)]
+
+
+def of_fee(share: float, is_assumed: bool) -> str:
+    if not is_assumed:
+        return f"The gap takes {as_limit(share)} of the premium to be a flat fee, as the spec says."
+    return (
+        f"The gap assumes that {as_limit(share)} of the premium is a flat fee. No share from 0% to 30% gives the gap a "
+        "better verdict. If you know the real share, give it as audit.fixed_expense."
+    )
 
 
 def of_proxy_effect(price: str, verdict: str, effect: Interval | None, tolerance: float) -> str:

@@ -144,10 +144,10 @@ class ProxyEffect:
         noise = min(self._noise_in_rest, rest_size**2)
         amounts = self._amounts - np.array([0, noise / rest_size])
         true_sizes = np.array([main_size, np.sqrt(rest_size**2 - noise)])
-        # The bound moves with each draw's size of the vulnerability.
+        # Each draw has its own size of the vulnerability. Where the claims leave its sign open, that turns too.
         along = some.mean(some.vulnerability, some.vulnerability[0])
-        growth = np.abs(along / (along[0] + _TINY))[:, None]
-        return np.asarray(np.minimum(amounts, _LARGEST_GAMMA * true_sizes * growth))
+        growth = (along / (along[0] + _TINY))[:, None]
+        return np.asarray(np.minimum(np.sign(growth) * amounts, _LARGEST_GAMMA * true_sizes * np.abs(growth)))
 
     def interval(self) -> Interval | None:
         """The size of γ₁ t₁ + γ₂ t₂. A part that the price leans against counts as none."""
@@ -157,7 +157,9 @@ class ProxyEffect:
         counted = np.maximum(found, 0)
         size = float(np.linalg.norm(counted))
         error = Z * float((draws @ counted).std()) / max(size, 1e-300)
-        high = max(size + error, *(found + Z * draws.std(axis=0)).tolist())
+        # Where the vulnerability's sign is open, the draws are far from normal.
+        highs = np.maximum(found + Z * draws.std(axis=0), np.quantile(draws, 0.975, axis=0))
+        high = max(size + error, *highs.tolist())
         return {"estimate": size, "low": max(size - error, 0), "high": high}
 
     def _proxy_parts(self) -> tuple[Floats, Floats]:

@@ -1,8 +1,11 @@
-"""The names of the verdicts and of the alternatives, and how an interval gets its verdict."""
+"""The names of the verdicts and of the alternatives, and how an interval gets its verdict.
+
+The report's page imports this and `findings` as a command starts, so they import nothing heavy.
+"""
 
 from collections.abc import Iterable
 
-from insurer_service.pricing.groups import Interval
+Interval = dict[str, float]
 
 WITHIN, BEYOND, UNDECIDED = "within tolerance", "beyond tolerance", "not enough data"
 BEST_TO_WORST = (WITHIN, UNDECIDED, BEYOND)

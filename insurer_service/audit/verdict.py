@@ -17,10 +17,6 @@ from insurer_service.pricing.groups import Groups, Interval, audit_reference
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.spec import AuditOptions
 
-NOT_TESTED = (
-    "The gap between groups and direct use of the attribute were not tested, because this fit was made with an "
-    "earlier release. Fit again once both the TTP service and the insurer service are upgraded."
-)
 _WITHOUT_GROUPS = {"gap_verdict": UNDECIDED, "direct_verdict": UNDECIDED} | dict.fromkeys(
     ("reference", "overcharge", "gap", "direct", "drivers", "alternatives")
 )
@@ -88,12 +84,13 @@ def _sentences(found: dict[str, Any], by_group: GroupFindings | None) -> list[st
     proxy = findings.of_proxy_effect(found["price"], found["proxy_verdict"], found["proxy_effect"], found["tolerance"])
     kinds = [(found["proxy_verdict"], [proxy])]
     if by_group is None:
-        kinds.insert(0, (UNDECIDED, [NOT_TESTED]))
+        kinds.insert(0, (UNDECIDED, [findings.NOT_TESTED]))
     else:
         compared = ("direct", "gap") if found["direct_verdict"] == BEYOND else ("gap", "direct")
         kinds[:0] = [(found[f"{kind}_verdict"], by_group.sentences(kind)) for kind in compared]
     kinds.sort(key=lambda kind: -BEST_TO_WORST.index(kind[0]))
-    return [sentence for _, sentences in kinds for sentence in sentences]
+    fee = [findings.of_fee(found["fixed_expense"], found["fixed_expense_is_assumed"])] if by_group else []
+    return [*(sentence for _, sentences in kinds for sentence in sentences), *fee]
 
 
 @np.errstate(all="ignore")

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from insurer_service.audit.verdict import NOT_TESTED, audit, why_no_audit
+from insurer_service.audit.findings import NOT_TESTED
+from insurer_service.audit.verdict import audit, why_no_audit
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
 from insurer_service.pricing.validation import score_price

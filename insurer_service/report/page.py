@@ -11,7 +11,6 @@ from insurer_service.report import charts
 from insurer_service.report.provenance import attribute_sentences
 from insurer_service.report.verdict import money
 from shared.errors import percent
-from shared.messages import Noise
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -46,5 +45,5 @@ def render_report(figures: dict[str, Any]) -> str:
     common = {"charts": charts, "policy": POLICY, "spec_json": _spec_json(figures)}
     if "alternative" in figures["summary"]:
         return template("alternative.html").render(**figures, **common)
-    attribute = attribute_sentences(figures["summary"], Noise(**figures["noise"]), figures["study"])
+    attribute = attribute_sentences(figures["summary"], figures["noise"], figures["study"])
     return template().render(**figures, **common, attribute=attribute)

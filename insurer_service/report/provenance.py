@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from shared.messages import Noise
-
 
 def _custody(study: dict[str, Any] | None) -> str:
     if study is None:
@@ -19,19 +17,19 @@ def _custody(study: dict[str, Any] | None) -> str:
     )
 
 
-def _noise(noise: Noise) -> str:
-    keep = f"{noise.keep_probability:.4g}"
-    if noise.interval:
-        low, high = noise.interval
+def _noise(noise: dict[str, Any]) -> str:
+    keep = f"{noise['keep_probability']:.4g}"
+    if noise["interval"]:
+        low, high = noise["interval"]
         return (
             f"The stored values are noisy, at a rate that was not given. The chance that one is true was estimated as "
             f"{keep}, and the data allow {low:.3g} to {high:.3g}. Every estimate is corrected for {keep}."
         )
-    if noise.keep_probability == 1:
+    if noise["keep_probability"] == 1:
         return "The stored values are taken to be the true ones, so no correction was made for noise in them."
-    if noise.is_uniform:
+    if noise["is_uniform"]:
         return f"Each stored value is the true one with probability {keep}, and every estimate is corrected for that."
-    if noise.is_uniform is None:
+    if noise["is_uniform"] is None:
         return (
             f"On average over the groups, a stored value is the true one with probability {keep}. Every estimate is "
             "corrected for that noise."
@@ -53,6 +51,6 @@ def _release(summary: dict[str, Any], study: dict[str, Any] | None) -> list[str]
     return ["The TTP added no noise to its answers."]
 
 
-def attribute_sentences(summary: dict[str, Any], noise: Noise, study: dict[str, Any] | None) -> list[str]:
+def attribute_sentences(summary: dict[str, Any], noise: dict[str, Any], study: dict[str, Any] | None) -> list[str]:
     """`study` describes a `run`. It is None for a model that was fitted through running services."""
     return [_custody(study), _noise(noise), *_release(summary, study)]

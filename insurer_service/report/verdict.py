@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from insurer_service.audit.findings import AT_EQUAL, as_limit, groups_with, more_or_less, signed, span
+from insurer_service.audit.findings import AT_EQUAL, NOT_TESTED, as_limit, groups_with, more_or_less, signed, span
 from insurer_service.audit.rules import BEYOND, FAIR, UNDECIDED, WITHIN, worst
-from insurer_service.audit.verdict import NOT_TESTED
 from insurer_service.report.charts import figure
 from shared.errors import listing, percent, quoted
 
@@ -192,28 +191,14 @@ class Opening:
             for question, (answer, detail) in zip(_QUESTIONS, found, strict=True)
         ]
 
-    def _fee(self) -> str:
-        share = as_limit(self.audit["fixed_expense"])
-        if self.audit["fixed_expense_is_assumed"]:
-            return (
-                f"The gap assumes that {share} of the premium is a flat fee. No share from 0% to 30% gives the tariff "
-                "a better verdict. If you know the real share, give it as audit.fixed_expense."
-            )
-        return f"The gap takes {share} of the premium to be a flat fee, as the spec says."
-
     def caveats(self) -> list[str]:
         """What the verdict rests on, and whom it is about."""
         summary = self.summary
-        found = [self._fee() if self.is_tested else _EARLIER_MEASURE]
+        found = [] if self.is_tested else [_EARLIER_MEASURE]
         if (self.audit["gap_verdict"], self.audit["proxy_verdict"]) == (BEYOND, WITHIN):
             found.append(
                 "A gap needs no proxy effect. That measure counts only charges for the groups' own difference in "
                 "claims, while the gap counts every charge that the risk does not explain."
-            )
-        if self.audit["direct_verdict"] == BEYOND:
-            found.append(
-                "A rating factor that the tariff uses, and that this study does not list, also shows as direct use if "
-                "the groups differ in it."
             )
         if summary["matched_percent"] < _MOSTLY_MATCHED:
             found.append(
