@@ -3,6 +3,8 @@
 COLUMNS = 1_000
 FACTORS = 250
 LEVELS_PER_FACTOR = 5_000
+# Banded numbers whose position within their band an audit follows.
+AUDITED_NUMBERS = 8
 SENSITIVE_LEVELS = 64
 COEFFICIENTS = 16_000
 JSON_BYTES = 64 << 20

@@ -10,7 +10,7 @@ from shared.modelling.design import Design
 from shared.modelling.families import Family
 from shared.modelling.heads import Heads
 from shared.modelling.splitting import Split
-from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon, is_none
+from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon
 from shared.records import Flags, Floats, Octets, Record
 from shared.security.keyring import Card, Key, KeyDocument, fingerprint
 from shared.security.pseudonyms import SIZE
@@ -87,10 +87,14 @@ class AuditColumns(Record):
     # How far each residual moves if the row's own mean doubles.
     claim_weights: Floats
     price_weights: Floats
+    # (numbers, rows): roughly where each banded number lies within its band. It is no total.
+    positions: Floats
 
     def fits(self, rows: int) -> bool:
         columns = (self.premiums, self.claim_residuals, self.price_residuals, self.claim_weights, self.price_weights)
         in_range = all(column.shape == (rows,) and (np.abs(column) <= 1e30).all() for column in columns)
+        in_range &= self.positions.shape[1:] == (rows,) and len(self.positions) <= limits.AUDITED_NUMBERS
+        in_range &= bool((np.abs(self.positions) <= 1).all())
         return bool(in_range and (self.claim_weights >= 0).all() and (self.price_weights >= 0).all())
 
 
@@ -118,8 +122,7 @@ class FitRequest(Record):
     as_priced: AsPriced | None = None
     # The delivery has the prices of every this many rows. The insurer needs them only to check its own.
     price_step: int = Field(1, ge=1, le=1 << 40)
-    # Left out unless it is used, so that a repeat of an earlier release's fit has the same hash, and stays free.
-    audit: AuditColumns | None = Field(None, exclude_if=is_none)
+    audit: AuditColumns | None = None
 
     @property
     def is_audited(self) -> bool:

@@ -97,9 +97,9 @@ def run(
     with hosting(seed) as host, console.progress() as progress:
         with importing():
             from fairpremium.specfile import SpecFile
-            from fairpremium.study import Study
+            from fairpremium.study import ExportFormat, Study
 
-        exports = [each.value for each in export or []]
+        exports: list[ExportFormat] = [each.value for each in export or []]
         study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative)
         summary = study.run(host, out, progress)
     console.warn(summary["warnings"])

@@ -90,9 +90,9 @@ def audit_columns(book: Book, transform: Transform, price: Floats, expected: Flo
     price_residuals, price_weights = _price_residuals(positive(price, v), raw, book)
 
     def for_every_row(values: Floats) -> Floats:
-        column = np.zeros(len(book.y))
-        column[rows] = values
-        return column[book.exposed_rows]
+        column = np.zeros((*values.shape[:-1], len(book.y)))
+        column[..., rows] = values
+        return column[..., book.exposed_rows]
 
     return AuditColumns(
         premiums=for_every_row(v * price),
@@ -100,4 +100,5 @@ def audit_columns(book: Book, transform: Transform, price: Floats, expected: Flo
         claim_weights=for_every_row(for_claims.weights * (1 - for_claims.leverages(person))),
         price_residuals=for_every_row(price_residuals),
         price_weights=for_every_row(price_weights),
+        positions=for_every_row(raw.positions),
     )

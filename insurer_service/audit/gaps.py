@@ -64,7 +64,7 @@ class Comparison:
 
     @cached_property
     def has_people(self) -> Flags:
-        return _is_clear(self.audits[0].exposure) & np.array(self.measurable)
+        return np.asarray(_is_clear(self.audits[0].exposure) & np.array(self.measurable))
 
     @cached_property
     def has_claims(self) -> Flags:

@@ -20,6 +20,8 @@ from shared.tables.labels import read_levels
 _FEWEST_BANDS, _MOST_BANDS, _ROWS_PER_BAND = 10, 100, 200
 # Over all the factors. Beyond this, the levels with the fewest rows share one.
 _MOST_LEVELS = 5000
+# The TTP learns no more of a banded number than which of this many equal slices of the book it is in.
+_SLICES = 25
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class RawFactors:
     design: Design
     # The rows in a level that the model merged with others.
     is_merged: Flags
+    # (numbers, rows): where each banded number lies within its band, as a share of the book.
+    positions: Floats
 
 
 def _without_rarest(codes: Indices, most: int) -> Indices:
@@ -68,6 +72,23 @@ def _in_merged_levels(book: Book, transform: Transform) -> Flags:
     return is_merged[book.fitted_rows]
 
 
+def _position(factor: BandFactor, values: Floats) -> Floats:
+    """The rank of each value's slice, less the mean rank in its band."""
+    slices = np.searchsorted(fine_edges(values[np.isfinite(values)], _SLICES), values, side="right")
+    counts = np.bincount(slices)
+    ranks = ((np.cumsum(counts) - counts / 2) / len(values))[slices]
+    bands = factor.bands(values)
+    means = np.bincount(bands, ranks) / np.maximum(np.bincount(bands), 1)
+    return np.where(np.isnan(values), 0, ranks - means[bands])
+
+
+def _positions(transform: Transform, numeric: dict[str, Floats], rows: int) -> Floats:
+    """Of the numbers that vary most within their bands."""
+    found = [_position(factor, numeric[factor.name]) for factor in transform.factors if factor.kind == "bands"]
+    varying = sorted((each for each in found if each.std() > 1e-9), key=lambda each: -float(each.std()))
+    return np.reshape(varying[: limits.AUDITED_NUMBERS], (-1, rows))
+
+
 def raw_factors(book: Book, transform: Transform) -> RawFactors:
     """An offset counts as one more number, since today's tariff may or may not use it."""
     rows = book.fitted_rows
@@ -94,4 +115,6 @@ def raw_factors(book: Book, transform: Transform) -> RawFactors:
     count = int(book.fitted.sum())
     numbers = np.reshape([_standardised(values) for values in numeric.values()], (-1, count))
     design = Design(numbers=numbers, codes=np.reshape(codes, (-1, count)), sizes=sizes)
-    return RawFactors(factors, columns, design, _in_merged_levels(book, transform))
+    return RawFactors(
+        factors, columns, design, _in_merged_levels(book, transform), _positions(transform, numeric, count)
+    )

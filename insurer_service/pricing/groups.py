@@ -120,7 +120,7 @@ class Groups:
         """The audit's, so that a report has one reference, or else the largest group."""
         named = audit_reference(self.priced)
         if named is not None and named in self.seen:
-            return self.seen.tolist().index(named)
+            return int(self.seen.searchsorted(named))
         return int(self.means[0, :, 0].argmax())
 
     @np.errstate(all="ignore")

@@ -146,7 +146,7 @@ class Opening:
         if self.audit["verdict"] != BEYOND or not offered:
             return None
         if self.kind == "proxy":
-            return next(each for each in offered if each["name"] == FAIR)
+            return dict(next(each for each in offered if each["name"] == FAIR))
         closing = [each for each in offered if _largest_gap(each) < self.audit["gap_tolerance"] / 2]
         return dict(min(closing, key=lambda each: each["mean_move"]) if closing else min(offered, key=_largest_gap))
 

@@ -75,7 +75,7 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 def invert(matrix: Floats) -> Floats:
     inverse = lapack.dpotri(_cholesky(matrix)[0], overwrite_c=True)[0]
     # LAPACK fills the upper triangle alone.
-    return np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse)
+    return np.asarray(np.where(np.tri(len(inverse), dtype=bool), inverse.T, inverse))
 
 
 def invert_gram(gram: Floats, design: Design) -> Floats:

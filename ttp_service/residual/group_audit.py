@@ -11,6 +11,7 @@ import numpy as np
 from shared.messages import GroupAudit
 from shared.modelling.families import link_slope
 from shared.modelling.matrix import Matrix
+from shared.modelling.peers import Peers
 from shared.records import Floats, Indices
 from ttp_service.numerics.measuring import Measure
 from ttp_service.numerics.released import coarsen
@@ -19,17 +20,21 @@ from ttp_service.residual.estimation import AUDIT_PARTS, ResidualFit
 from ttp_service.residual.ratios import Equations, corrected, offsetting_corrections
 from ttp_service.residual.totals import chances_given_claims, group_totals
 from ttp_service.residual.whitening import outlier_bound, shrinkage
+from ttp_service.residual.within_bands import finer_groups
 
-# The columns of the sum. After them come the claims' residuals times each p_d, and then the price's.
+# The columns of the sum. After them come v times each position within a band, the claims' residuals times each p_d,
+# and the price's residuals times each p_d.
 _EXPOSURE, _PREMIUMS, _CLAIMS, _CLAIM_RESIDUALS, _PRICE_RESIDUALS = range(5)
 _OWN_COLUMNS = 5
 # A price's residuals are nearly zero unless it uses the attribute. They are measured as if they were of this size,
 # or the bound on one person would cut back a small group that is surcharged.
 _TYPICAL_SURCHARGE = 0.1
 # A ratio is scaled by how mixed the groups are at equal factors, which only the model of p tells. Its relative
-# error is taken as this much, and this share of the allowance that is made for the shrinkage of p.
+# error is taken as this much, and this share of the allowances that are made for the shrinkage of p, for wide bands
+# and for people without a record.
 _MIXING_ERROR = 0.02
 _SHARE_OF_ALLOWANCE = 0.75
+_MOST_UNLIKE = 2.0
 _DRAWS_AT_ONCE = 50
 
 
@@ -61,7 +66,7 @@ class AuditSums:
         shown, person = request.as_priced or request, rows.person[some]
 
         def chosen(column: Floats) -> Floats:
-            return column[request.fitted][some]
+            return column[..., request.fitted][..., some]
 
         claim_residuals = chosen(request.audit.claim_residuals)
         price_residuals = chosen(request.audit.price_residuals)
@@ -70,13 +75,14 @@ class AuditSums:
         price_residuals = price_residuals * shrinkage(by_person, outlier_bound(by_person, rows.peers))[person]
         groups = fit.membership.groups.take(rows.layout.cell[some], axis=1)
         own = [chosen(shown.v), chosen(request.audit.premiums), chosen(shown.y), claim_residuals, price_residuals]
-        columns = np.vstack([*own, groups * claim_residuals, groups * price_residuals])
+        positions = chosen(request.audit.positions) * own[_EXPOSURE]
+        columns = np.vstack([*own, positions, groups * claim_residuals, groups * price_residuals])
         least_sizes = np.zeros(len(columns))
         typical = _TYPICAL_SURCHARGE * rows.peers.mean(columns[_EXPOSURE])
         least_sizes[_PRICE_RESIDUALS] = least_sizes[-len(groups) :] = typical
         chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
-        # Only the total over the levels is needed of the later columns. If everyone has a record, that is public.
-        public = len(columns) - _OWN_COLUMNS if fit.first.is_complete else 0
+        # Only the total over the levels is needed of the columns with p. If everyone has a record, that is public.
+        public = 2 * len(groups) if fit.first.is_complete else 0
         totals = group_totals(
             columns, person, rows.peers, chances, fit.channel, measure, AUDIT_PARTS, generator, least_sizes, public
         )
@@ -87,37 +93,55 @@ class AuditSums:
         undoing = other.channel.weights(np.arange(other.channel.levels))
         return AuditSums(other, self.some, undoing @ self.fit.channel.matrix @ self.totals)
 
+    def _by_chance(self, column: int) -> Floats:
+        """(1 + draws, levels): Σ p_d · residual, over everyone with a record."""
+        levels = self.totals.shape[1]
+        start = self.totals.shape[-1] - levels * (1 if column == _PRICE_RESIDUALS else 2)
+        return np.asarray(self.totals[..., start : start + levels].sum(axis=1))
+
     def _moments(self, column: int) -> Floats:
         """(1 + draws, levels): Σ (ψ_d − p_d) · residual."""
-        levels = self.totals.shape[1]
-        start = _OWN_COLUMNS + (levels if column == _PRICE_RESIDUALS else 0)
-        return np.asarray(self.totals[..., column] - self.totals[..., start : start + levels].sum(axis=1))
+        return np.asarray(self.totals[..., column] - self._by_chance(column))
+
+    def _level_of_the_recorded(self, column: int, expected: Floats) -> float:
+        """Their mean over everyone's, where the groups mix. It is not 1 if a costlier group answers less often.
+
+        `expected` is Σ p_d · weight. The groups mix most where the smaller ones live, so those count most.
+        """
+        counts = 1 - expected / expected.sum()
+        excess = counts @ self._by_chance(column)[0] / (counts @ expected)
+        return float(np.clip(1 + excess, 1 / _MOST_UNLIKE, _MOST_UNLIKE))
 
     def solved(self, best_estimates: Floats, slope_errors: Floats, generator: np.random.Generator) -> GroupAudit:
         """`best_estimates` are those of the whole price, for every fitted row."""
         fit, request, peers = self.fit, self.fit.request, self.fit.rows.peers
         assert request.audit is not None
         cell = fit.rows.layout.cell[self.some]
-        groups = fit.membership.groups.take(cell, axis=1)
         recorded, mixing = fit.membership.recorded[cell], fit.membership.mixing[cell]
+        exposure, positions = request.exposure[self.some] * recorded, request.audit.positions[:, request.fitted]
+        by_position = self.totals[0, :, _OWN_COLUMNS : _OWN_COLUMNS + len(positions)]
+        banded = fit.membership.groups.take(cell, axis=1)
+        groups = finer_groups(banded, positions[:, self.some], exposure, by_position, peers)
 
-        def solve(shares: Floats, weights: Floats, column: int) -> Floats:
+        shared_error = generator.standard_normal((len(slope_errors), 1))
+        allowance = 1 - peers.mean(mixing) + _unmixed_share(groups, banded, exposure, peers)
+
+        def solve(shares: Floats, weights: Floats, column: int) -> tuple[Floats, Floats]:
+            """Return κ with its draws, and draws of the relative error in its scale."""
             weights = weights[request.fitted][self.some] * recorded * mixing
-            return Equations(groups, shares, weights, peers).solve(self._moments(column))
+            level = self._level_of_the_recorded(column, peers.total(groups @ weights) + 1e-100)
+            corrections = Equations(groups, shares, level * weights, peers).solve(self._moments(column))
+            spread = np.hypot(_MIXING_ERROR, _SHARE_OF_ALLOWANCE * (allowance + abs(level - 1)))
+            return corrections, spread * shared_error
 
         costs = groups * _positive(best_estimates[:, self.some], fit)
-        corrections = solve(costs / costs.sum(axis=0), request.audit.claim_weights, _CLAIM_RESIDUALS)
-        exposure = request.exposure[self.some] * recorded
+        corrections, scale_errors = solve(costs / costs.sum(axis=0), request.audit.claim_weights, _CLAIM_RESIDUALS)
         # Row d has every head's total over the members of group d.
         by_head = peers.total((groups * exposure) @ (costs / groups).T)
         log_cost_ratios = _log_cost_ratios(by_head, fit.shares, corrections)
-        log_cost_ratios[1:] += slope_errors
-        log_price_ratios = solve(groups, request.audit.price_weights, _PRICE_RESIDUALS)
-        allowance = 1 - peers.mean(mixing)
-        spread = np.hypot(_MIXING_ERROR, _SHARE_OF_ALLOWANCE * allowance)
-        mixing_errors = spread * generator.standard_normal((len(slope_errors), 1))
-        for ratios in (log_cost_ratios, log_price_ratios):
-            ratios[1:] += mixing_errors * ratios[0]
+        log_cost_ratios[1:] += slope_errors + scale_errors * log_cost_ratios[0]
+        log_price_ratios, scale_errors = solve(groups, request.audit.price_weights, _PRICE_RESIDUALS)
+        log_price_ratios[1:] += scale_errors * log_price_ratios[0]
         return GroupAudit(
             exposure=_released(self.totals[..., _EXPOSURE]),
             premiums=_released(self.totals[..., _PREMIUMS]),
@@ -126,6 +150,14 @@ class AuditSums:
             log_price_ratios=_released(log_price_ratios),
             share_of_rows=round(peers.total(len(cell)) / fit.rows.layout.rows, 6),
         )
+
+
+def _unmixed_share(finer: Floats, banded: Floats, exposure: Floats, peers: Peers) -> float:
+    """How much of the groups' variance within the bands is explained by the positions in them."""
+    explained, variance = peers.total(
+        (np.sum((finer - banded) ** 2 @ exposure), np.sum(banded * (1 - banded) @ exposure))
+    )
+    return float(explained / max(variance, 1e-100))
 
 
 def _log_cost_ratios(by_head: Floats, shares: Floats, corrections: Floats) -> Floats:
