@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from unittest.mock import patch
 
 import numpy as np
+import polars as pl
 from scipy.optimize import brentq
 from scipy.stats import beta, norm
 
-from benchmarks.harness import MemoryAccount, show
+from benchmarks.harness import MemoryAccount, Prepared, show
 from shared.modelling.design import Design
 from shared.records import Floats, Indices
 from ttp_service.numerics.layout import Layout
@@ -19,6 +21,7 @@ from ttp_service.release.accounting import DELTA, units_of
 from ttp_service.release.measure import PaidNoising, PrivateMeasure
 
 DRAWS = 20_000
+_PEOPLE = 200
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,23 @@ def crafted(weights: list[float], value: int) -> Neighbours:
     cells = Design(numbers=np.empty((0, 1)), codes=np.empty((0, 1)), sizes=[])
     layout = Layout(cells, np.zeros(rows, int), np.append(np.zeros(len(weights), int), 1))
     return Neighbours(Query(layout, np.array([*weights, 0.0]), np.ones((1, 1))), np.array([0, 1]), np.array([value, 1]))
+
+
+@cache
+def in_the_audits_sum() -> Neighbours:
+    """The query that an audit really asks, where person 0 has a giant claim and a giant premium."""
+    generator = np.random.default_rng(0)
+    frame = pl.DataFrame({"band": np.arange(_PEOPLE) % 2, "claims": generator.gamma(1, 1, _PEOPLE)})
+    frame = frame.with_columns(today=generator.uniform(1, 2, _PEOPLE))
+    frame[0, "claims"] = frame[0, "today"] = 1e4
+    spec = {"response": "claims", "family": "tweedie", "features": ["band"], "current_premium": "today"}
+    reported = np.arange(_PEOPLE) // 2 % 2
+    with patch("ttp_service.release.measure.bounded_sums", wraps=mechanism.bounded_sums) as summing:
+        Prepared.of(frame, spec).priced(reported, 1, epsilon=100)
+    query, first, _ = summing.call_args.args
+    second = first.copy()
+    second[query.layout.person[0]] = 1 - first[query.layout.person[0]]
+    return Neighbours(query, first, second)
 
 
 NEIGHBOURS = {
@@ -61,7 +81,7 @@ def bounding_removed() -> Iterator[None]:
 def _statistics(query: Query, reported: Indices, epsilon: float, draws: int) -> Floats:
     return np.array(
         [
-            PrivateMeasure(reported, 2, PaidNoising(MemoryAccount(units_of(epsilon)), None))(query, WHOLE)[:, 0]
+            PrivateMeasure(reported, 2, PaidNoising(MemoryAccount(units_of(epsilon)), None))(query, WHOLE).ravel()
             for _ in range(draws)
         ]
     )
@@ -83,7 +103,9 @@ def lower_bound(case: Neighbours, epsilon: float, draws: int, confidence: float 
     The errors bound the separation of a Gaussian mechanism from below, and so its ε. A bound that assumed no
     shape would need millions of draws to reach an ε of 1 at this δ, and so could not fail.
     """
-    direction, threshold = (np.array([1, -1]), 0.0) if case.second[0] >= 0 else (np.array([1, 0]), 0.5)
+    means = [mechanism.bounded_sums(case.query, each, 2).ravel() / mechanism.GRID for each in (case.first, case.second)]
+    direction = means[0] - means[1]
+    threshold = direction @ (means[0] + means[1]) / 2
     first, second = (_statistics(case.query, each, epsilon, draws) @ direction for each in (case.first, case.second))
     wrong = ((first <= threshold).sum(), (second > threshold).sum())
     highest = [beta.ppf((1 + confidence) / 2, count + 1, draws - count) if count < draws else 1 for count in wrong]
@@ -96,7 +118,8 @@ def main() -> None:
             with variant():
                 yield f"{lower_bound(case, 1, DRAWS):.2f}"
 
-    rows = ([name, *cells(case)] for name, case in NEIGHBOURS.items())
+    cases = NEIGHBOURS | {"A giant claim and premium, in the audit's sum": in_the_audits_sum()}
+    rows = ([name, *cells(case)] for name, case in cases.items())
     show(
         ["Neighbours", "As released", "Noise halved", "Bounding removed"], rows, "95% lower bound on ε; the claim is 1"
     )

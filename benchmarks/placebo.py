@@ -123,6 +123,41 @@ def _belgian_row(name: str, response: str, family: str, logit: pl.Expr) -> list[
     ]
 
 
+_FROM_BRUSSELS = pl.col("postcode") < 1300
+_IN_WALLONIA = pl.col("postcode").is_between(4000, 7999)
+_AGE, _DIESEL = pl.col("ageph") - 47, pl.col("fuel") == "diesel"
+# The logits of the second and the third group, and whether the postcode is a factor.
+THREE_GROUPS = {
+    "Drivers and cars": ([_YOUNG_AND_MALUS + 1, _NEW_AND_STRONG], False),
+    "Drivers and cars, strongly": (
+        [-1.5 + 0.3 * pl.col("bm") - 0.08 * _AGE, -2 + 0.05 * (pl.col("power") - 55) + 2 * _DIESEL],
+        False,
+    ),
+    "583 postcodes": ([-1.2 + 2.5 * _FROM_BRUSSELS, -1.5 + 2 * _IN_WALLONIA - 0.03 * _AGE], True),
+}
+
+
+def three_group_placebo(name: str, draws: int = DRAWS) -> list[Outcome]:
+    """On beMTPL97's amounts."""
+    (logits, has_postcode), frame = THREE_GROUPS[name], public_book("beMTPL97").with_columns(claims="amount")
+    postcode = ["postcode"] if has_postcode else []
+    spec = BELGIAN | {"family": "tweedie", "features": [*BELGIAN["features"], *postcode], "categorical": postcode}
+    prepared = Prepared.of(frame, spec)
+    utilities = np.array([np.zeros(frame.height), *(frame.select(logit).to_series() for logit in logits)])
+    found = []
+    for seed in range(draws):
+        true = (utilities + np.random.default_rng([seed, 7]).gumbel(size=utilities.shape)).argmax(axis=0)
+        priced = exact(prepared, true, seed)
+        found.append(Outcome(move(priced), priced.evidence[0].result.proxy_effect.model_dump()))
+    return found
+
+
+def _three_group_row(name: str) -> list[str]:
+    found = three_group_placebo(name)
+    moves, claimed = [outcome.move for outcome in found], sum(outcome.figures["is_clear"] for outcome in found)
+    return [name, f"{np.mean(moves):.1%} (worst {max(moves):.1%})", f"{claimed} of {len(found)}"]
+
+
 def planted_row(name: str, logit: pl.Expr, fit: Fit = exact) -> list[str]:
     found, clear = [], 0
     for seed in range(DRAWS):
@@ -158,4 +193,5 @@ def main() -> None:
         "Headline claims an effect",
     ]
     show(headers, (_belgian_row(*case) for case in belgian))
+    show(["beMTPL97's amounts, three groups", "Mean move", "Effect claimed"], map(_three_group_row, THREE_GROUPS))
     show(PLANTED_HEADERS, (planted_row(name, logit) for name, logit in FRENCH_PLACEBOS.items()))

@@ -12,15 +12,15 @@ from benchmarks.harness import Prepared, on_two_cores, privatized, show
 from benchmarks.placebo import head_ratio
 from benchmarks.shared_fit import Columns, SharedFit, gap_findings, three_findings
 from benchmarks.territories import SPEC, StateBook, insurers
-from insurer_service.audit.rules import BEST_TO_WORST, BEYOND, WITHIN
+from insurer_service.audit.rules import BEST_TO_WORST, BEYOND
 from insurer_service.audit.verdict import audit
 from shared.records import Floats
 
 KEEP, FEE, SURCHARGE, LARGE_GAP = 0.8, 0.2, 0.15, 0.12
 SETS = {"exact": None, "private": 1.0}
 MAIN_ROWS, MAIN_DRAWS, REAL_TARIFFS_A_DRAW = 200_000, 100, 2
-# Of the main book's draws, every this many also get the planted tariffs.
-_PLANTING_STEP = 5
+# The main book's draws that also get the planted tariffs.
+_PLANTED_SEEDS = range(0, 50, 5)
 Record = dict[str, Any]
 
 
@@ -73,11 +73,11 @@ def planted_driver(found: dict[str, Any], factor: str) -> Record:
     return {"factor": factor, "is_first": is_first, "left": left / gap}
 
 
-def _fair(fit: SharedFit, book: StateBook, seed: int) -> Iterator[Record]:
-    for fee in (0, FEE):
-        found = three_findings(fit.with_tariff(book.fair_tariff(fee), seed, reference="a"))
-        verdicts = {name: found[name] for name in ("verdict", "gap_verdict", "direct_verdict", "proxy_verdict")}
-        yield {"tariff": "fair", "fee": fee, **verdicts, "holds": _holds(found["proxy_effect"], 0)}
+def _fair(fit: SharedFit, book: StateBook, seed: int) -> Record:
+    fee = FEE * (seed // 2 % 2)
+    found = three_findings(fit.with_tariff(book.fair_tariff(fee), seed, reference="a"))
+    verdicts = {name: found[name] for name in ("verdict", "gap_verdict", "direct_verdict", "proxy_verdict")}
+    return {"tariff": "fair", "fee": fee, **verdicts, "holds": _holds(found["proxy_effect"], 0)}
 
 
 def _real(fit: SharedFit, book: StateBook, seed: int) -> Iterator[Record]:
@@ -120,12 +120,12 @@ def run(draw: Draw) -> list[Record]:
     records = []
     for name, epsilon in SETS.items():
         fit = SharedFit.of(columns, privatized(book.true, KEEP, seed), KEEP, seed, epsilon)
-        found = [{"tariff": "heads", "ratio": head_ratio(fit.priced)[0]}, *_fair(fit, book, seed)]
+        found = [{"tariff": "heads", "ratio": head_ratio(fit.priced)[0]}, _fair(fit, book, seed)]
         if draw.is_main:
             found += _real(fit, book, seed)
         if draw.is_main and draw.cost_ratio > 1:
             found.append(_unaware(fit, book, seed))
-        if draw.is_main and seed % _PLANTING_STEP == 0:
+        if draw.is_main and seed in _PLANTED_SEEDS:
             found += _planted(fit, book, seed)
         records += [{"set": name, **vars(draw), "is_main": draw.is_main, **each} for each in found]
     return records
@@ -154,6 +154,10 @@ def _covered(records: list[Record]) -> str:
     return _count(each["holds"] for each in records)
 
 
+def _convicted(records: list[Record]) -> str:
+    return _count(each["verdict"] == BEYOND for each in records)
+
+
 def _large(records: list[Record]) -> list[Record]:
     return [each for each in records if each["truth"] >= LARGE_GAP]
 
@@ -165,7 +169,7 @@ _ROWS: list[tuple[str, Record, Callable[[list[Record]], str]]] = [
     ("A true gap of 12% or more", {"tariff": "real"}, lambda found: _verdicts(_large(found), "gap_verdict")),
     ("Real tariffs: direct use", {"tariff": "real"}, lambda found: _verdicts(found, "direct_verdict")),
     ("Fair, equal costs: the gap", {"tariff": "fair", "cost_ratio": 1}, lambda found: _verdicts(found, "gap_verdict")),
-    ("Fair: overall", {"tariff": "fair"}, lambda found: _verdicts(found, "verdict")),
+    ("Fair: beyond tolerance overall", {"tariff": "fair"}, _convicted),
     ("Fair: the proxy effect's interval holds 0", {"tariff": "fair"}, _covered),
     ("Unaware: overall", {"tariff": "unaware"}, lambda found: _verdicts(found, "verdict")),
     ("Unaware: the proxy effect", {"tariff": "unaware"}, lambda found: _verdicts(found, "proxy_verdict")),
@@ -187,15 +191,16 @@ def report(records: list[Record]) -> None:
 
     def of_size(groups: int, count: int) -> Iterator[str]:
         own = _where(records, groups=groups, rows=count)
-        yield from (_verdicts(_where(own, set=name, tariff="fair"), "verdict") for name in SETS)
+        yield from (_convicted(_where(own, set=name, tariff="fair")) for name in SETS)
         yield _covered(_where(own, tariff="fair"))
         yield from (_mean(_where(own, tariff="heads", cost_ratio=ratio), "ratio", ".3f") for ratio in (1.0, 1.3))
 
     headers = ["Groups", "Policies", *SETS, "Proxy interval holds 0", "Heads' ratio, true 1", "True 1.3"]
-    show(headers, ([*size, *of_size(*size)] for size in sizes), "Fair tariffs, in both states")
+    show(
+        headers, ([*size, *of_size(*size)] for size in sizes), "Fair tariffs that are beyond tolerance, in both states"
+    )
     fair, placebos = _where(records, tariff="fair"), _where(records, tariff="heads", cost_ratio=1)
-    print(f"\nFair tariffs {BEYOND}: {_count(each['verdict'] == BEYOND for each in fair)}.")
-    print(f"Fair tariffs {WITHIN}: {_count(each['verdict'] == WITHIN for each in fair)}.")
+    print(f"\nFair tariffs {BEYOND}: {_convicted(fair)}.")
     print(f"The heads' ratio where there is no effect: {_mean(placebos, 'ratio', '.4f')}, of {len(placebos)} fits.")
 
 

@@ -21,6 +21,7 @@ from shared.records import Floats
 DRAWS, ROWS, KEEP = 100, 100_000, 0.8
 TARIFFS = ("fair", "unaware")
 _SIZES = {"age": 6, "region": 8, "car": 4, "use": 2}
+_FEE_SHARE = 0.05 / 0.4
 
 
 def _norm(values: Floats, weights: Floats) -> float:
@@ -91,6 +92,7 @@ def _true_measures(book: Motor, price: Floats) -> dict[str, float]:
     def by_group(values: Floats) -> Floats:
         return (members * values).sum(axis=1) / members.sum(axis=1)
 
+    due = _FEE_SHARE + (1 - _FEE_SHARE) * fair
     by_car = np.bincount(book.codes[2], w * held * vulnerability) / np.bincount(book.codes[2], w)
     return {
         "proxy_effect": held * _norm(vulnerability, w),
@@ -103,6 +105,7 @@ def _true_measures(book: Motor, price: Floats) -> dict[str, float]:
         "gap after cost": float(np.diff(by_group(price) - by_group(book.costs))[0]),
         "size along a factor": _norm(by_car, np.bincount(book.codes[2], w)),
         "proxy part of a segment": by_car[3],
+        "log gap": float(np.diff(np.log(by_group(charged) / by_group(due)))[0]),
     }
 
 
@@ -110,6 +113,9 @@ def _intervals(found: dict[str, Any], groups: dict[str, Any]) -> dict[str, Any]:
     gaps = groups["premiums"]["current"]["gap_after_cost"]
     gap = gaps[1] if groups["reference"] == "a" else {"low": -gaps[0]["high"], "high": -gaps[0]["low"]}
     named = {"loss ratio of a group": found["groups"]["loss_ratio"][0], "gap after cost": gap}
+    ((level, own),) = found["gap"].items()
+    ends = sorted(np.log1p(own[end]) * (1 if level == "b" else -1) for end in ("low", "high"))
+    named["log gap"] = {"low": ends[0], "high": ends[1]}
     named["loading of a group"] = found["groups"]["commercial_loading"][0]
     if carriers := found["carriers"]:
         named["size along a factor"] = next(each["size"] for each in carriers["factors"] if each["factor"] == "car")
@@ -120,14 +126,18 @@ def _intervals(found: dict[str, Any], groups: dict[str, Any]) -> dict[str, Any]:
 
 
 def on_motor(tariff: str, seed: int, rows: int = ROWS, epsilon: float | None = None) -> tuple[str, dict[str, bool]]:
-    """The verdict, and whether each interval holds the truth."""
+    """The proxy effect's verdict, and whether each interval holds the truth."""
     book, generator = motor(), np.random.default_rng([seed, 7])
     kind, price = generator.choice(len(book.weights), rows, p=book.weights), book.tariff(tariff)
     true = (generator.random(rows) < book.groups[1, kind]).astype(int)
     frame = pl.DataFrame(dict(zip(_SIZES, book.codes[:, kind], strict=True)))
     frame = frame.with_columns(claims=generator.poisson(book.costs[true, kind]), today=price[kind])
     spec = {"response": "claims", "family": "poisson", "features": list(_SIZES), "categorical": list(_SIZES)}
-    spec |= {"current_premium": "today", "audit": {"tolerance": book.tolerance}, "seed": seed}
+    spec |= {
+        "current_premium": "today",
+        "audit": {"tolerance": book.tolerance, "fixed_expense": _FEE_SHARE},
+        "seed": seed,
+    }
     priced = Prepared.of(frame, spec).priced(privatized(true, KEEP, seed), KEEP, seed, epsilon)
     found = _intervals(audit(priced), group_figures(priced) or {})
     truth = {name: value for name, value in _true_measures(book, price).items() if name in found}
