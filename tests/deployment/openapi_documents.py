@@ -21,10 +21,17 @@ def current(party):
     return insurer_app.create_app(Insurer(InsurerSettings(dir="unused"))).openapi()
 
 
+def _same_requirements(old, new):
+    """A caller's settings refuse unknown keys, and may require fewer. An answer must keep all that it promised."""
+    if old.get("additionalProperties") is False:
+        return set(new.get("required", [])) <= set(old.get("required", []))
+    return old.get("required") == new.get("required")
+
+
 def breaks(old, new, path=""):
     """Where something was removed, changed, or newly required. Anything else may be added."""
     if isinstance(old, dict) and isinstance(new, dict):
-        found = [] if old.get("required") == new.get("required") else [f"{path}/required"]
+        found = [] if _same_requirements(old, new) else [f"{path}/required"]
         for key in old.keys() - (set() if path.endswith("/properties") else _PROSE | {"required"}):
             found += breaks(old[key], new[key], f"{path}/{key}") if key in new else [f"{path}/{key}"]
         return found

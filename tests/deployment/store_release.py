@@ -37,6 +37,9 @@ def record(system, target):
     for spec in (SPEC, SPEC | {"fit": {"heads": "boosted"}}, SPEC | {"base_price": "tariff"}):
         models.append(system.ready(actuary.fit(portfolio, "members", spec)).id)
     models.append(system.ready(actuary.fit(portfolio, "private", SPEC)).id)
+    whole = {"family": "frequency-severity", "response": "amount", "count": "claims", "base_price": "tariff"}
+    models.append(system.ready(actuary.fit(portfolio, "members", SPEC | whole)).id)
+    models.append(system.ready(actuary.adopt(models[-1], "refitted")).id)
     actuary.promote("motor", models[0])
     expected = {
         "quote_token": system.connection["quote_token"],

@@ -53,6 +53,9 @@ def test_the_tutorial(tmp_path):
     assert "The proxy effect in 'premium' is beyond the tolerance of 2%" in run_page("tutorial.md", tmp_path)
     summary = json.loads((tmp_path / "study/summary.json").read_text())
     assert summary["audit"]["carriers"]["factors"][0]["factor"] == "VehPower"
+    assert summary["audit"]["gap_verdict"] == "beyond tolerance"
+    assert summary["audit"]["drivers"]["b"]["factors"][0]["factor"] == "VehPower"
+    assert (tmp_path / "study/alternative/tables.zip").exists()
     assert summary["balance"]["premium_after"] == pytest.approx(59_909_216.50)
     assert (tmp_path / "study/model.pmml").exists() and (tmp_path / "noisy.csv").exists()
 

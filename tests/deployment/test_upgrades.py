@@ -14,13 +14,14 @@ from fairpremium import CustodianClient, InsurerClient, ServiceError
 from tests.deployed import free_port
 from tests.system import ROOT, SPEC, csv, eventually
 
-RELEASED = "8156f6f"
+FORMAT_1, FORMAT_2 = "8156f6f", "85ec916"
 pytestmark = pytest.mark.slow
+from_format_2 = pytest.mark.parametrize("released", [FORMAT_2], indirect=True)
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    archive = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, capture_output=True)
+def released(request, tmp_path_factory):
+    archive = subprocess.run(["git", "archive", getattr(request, "param", FORMAT_1)], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this copy has no git history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -138,3 +139,40 @@ def test_the_insurer_upgrades_first(both_released):
     site.upgrade("ttp")
     assert site.fit(portfolio).summary["estimator"] == "residual"
     np.testing.assert_allclose(site.prices(site.fit(portfolio, fit={"estimator": "posterior-mean"})), prices, rtol=1e-9)
+
+
+AUDITED = {"current_premium": "years", "audit": {"tolerance": 0.5}}
+
+
+@from_format_2
+def test_an_audit_with_an_older_ttp_clears_no_tariff(both_released):
+    site, portfolio = both_released
+    stored = site.fit(portfolio, **AUDITED)
+    assert stored.summary["audit"]["verdict"] == "within tolerance"
+    site.upgrade("insurer")
+    assert site.actuary.model(stored.id).summary == stored.summary
+    repriced = site.actuary.wait(site.actuary.reprice(stored.id, {}).id)
+    fresh = site.fit(portfolio, **AUDITED)
+    for model in (repriced, fresh):
+        found = model.summary["audit"]
+        assert (found["verdict"], found["proxy_verdict"], found["gap"]) == ("not enough data", "within tolerance", None)
+        assert "were not tested" in found["finding"] and "TTP service" in " ".join(model.summary["warnings"])
+    for model in (stored, repriced, fresh):
+        assert site.actuary.figures(model.id)["answers"][0]["answer"] == "Not fully tested"
+        assert b"These were not tested" in site.actuary.report(model.id)
+    site.upgrade("ttp")
+    assert site.fit(portfolio, **AUDITED).summary["audit"]["gap"]
+
+
+@from_format_2
+def test_an_older_insurer_is_warned_and_its_private_fits_repeat_exactly(both_released):
+    site, portfolio = both_released
+    site.custodian.make_private("members", 4)
+    earlier = site.fit(portfolio)
+    spent = site.actuary.budget("members")
+    site.upgrade("ttp")
+    np.testing.assert_allclose(site.prices(site.fit(portfolio)), site.prices(earlier), rtol=1e-7)
+    assert site.actuary.budget("members") == spent
+    audited = site.fit(portfolio, **AUDITED)
+    assert "Upgrade the insurer service" in " ".join(audited.summary["warnings"])
+    assert b"Fair price report" in site.actuary.report(audited.id)

@@ -121,4 +121,4 @@ def test_the_example_notebook_runs(tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "examples/study.ipynb", 4)
     NotebookClient(notebook, timeout=240, resources={"metadata": {"path": tmp_path}}).execute()
     assert "Yes, beyond tolerance" in notebook.cells[2].outputs[0].data["text/html"]
-    assert "is beyond the tolerance of 2%" in notebook.cells[3].outputs[0].text
+    assert "is beyond the tolerance of 5%" in notebook.cells[3].outputs[0].text

@@ -73,7 +73,7 @@ def test_a_price_level_that_moves_with_a_control_is_no_loading(health):
         assert rising[name]["estimate"] == pytest.approx(flat[name]["estimate"], rel=0.02)
 
 
-def test_a_placebo_on_real_claims_convicts_no_tariff():
+def test_a_placebo_on_real_claims_shows_no_proxy_effect():
     """The attribute is drawn from the factors, and the tariff charges for just those."""
     data_file("beMTPL97.csv.gz")
     book = public_book("beMTPL97")
@@ -85,7 +85,7 @@ def test_a_placebo_on_real_claims_convicts_no_tariff():
     for seed in range(3):
         true = (np.random.default_rng(seed).random(len(book)) < 0.2 + 0.25 * lean).astype(int)
         found = audit(prepared.priced(privatized(true, 0.8, seed), 0.8, seed))
-        assert found["verdict"] == WITHIN and found["commercial_loading"]["low"] > 0.1
+        assert found["proxy_verdict"] == WITHIN and found["commercial_loading"]["low"] > 0.1
 
 
 def test_the_report_and_the_summary_give_the_verdict(system, health):

@@ -28,7 +28,11 @@ def test_the_report_finds_the_health_books_proxy(system):
     assert figures["proxies"][1]["strength"] < 0.002
     women, men = figures["groups"]["change"]
     assert women["high"] < 0 < men["low"]
-    assert "larger than chance" in " ".join(figures["findings"])
+    assert figures["effect_is_clear"] and figures["audit"]["direct"]["female"]["estimate"] == pytest.approx(
+        0.5, abs=0.01
+    )
+    plain = system.fit(today, system.attributes(today, keep_probability=0.8).name, **book.spec, exposure=None)
+    assert "larger than chance" in " ".join(system.actuary.figures(plain.id)["findings"])
     assert figures["moves"]["falling_most"][0]["label"] == "yes"
     ratio = figures["groups"]["premiums"]["current"]["adverse_impact_ratio"][0]
     assert ratio["low"] < 1.5 < ratio["high"] < 1.52

@@ -67,6 +67,15 @@ def test_the_service_fits_on_its_cluster(site, system, cluster, book):
     assert set(limits.values()) == {(np.inf, False)}
 
 
+def test_an_audit_on_the_cluster_finds_the_same_gap(site, system, cluster, book):
+    book = book.with_columns(today=book["years"] * np.where(book["region"] == "north", 900, 500))
+    remote, before = site(ttp=cluster.settings).serve("ttp", "insurer"), cluster.tasks_done()
+    dealt, alone = (each.fit(book, current_premium="today").summary["audit"] for each in (remote, system))
+    assert cluster.tasks_done() > before and dealt["gap_verdict"] == alone["gap_verdict"] == "beyond tolerance"
+    for level, gap in alone["gap"].items():
+        assert dealt["gap"][level] == pytest.approx(gap, abs=0.01)
+
+
 @pytest.mark.slow
 def test_the_heads_agree_even_when_a_worker_is_killed(cluster):
     book = books.three_groups(0, 120_000)

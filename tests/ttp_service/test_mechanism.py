@@ -73,6 +73,13 @@ def test_the_audit_passes_and_catches_a_broken_mechanism(name, variant, holds):
         assert (audit.lower_bound(audit.NEIGHBOURS[name], 8, 700, confidence=1 - 1e-6) <= 8) == holds
 
 
+@pytest.mark.parametrize(("variant", "holds"), [(nullcontext, True), (audit.noise_halved, False)])
+def test_the_audit_of_the_mechanism_holds_on_the_sum_that_audits_a_tariff(variant, holds):
+    case = audit.in_the_audits_sum()
+    with variant():
+        assert (audit.lower_bound(case, 8, 700, confidence=1 - 1e-6) <= 8) == holds
+
+
 def answer(prepared, stored, account):
     opened = PrivateSet.of(stored, prepared.request, PaidNoising(account, 0))
     try:

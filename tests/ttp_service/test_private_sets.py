@@ -142,6 +142,12 @@ def test_a_whole_premium_shares_its_epsilon(system):
     assert spent(system, name) == 1.2
 
 
+def test_an_audit_spends_what_a_plain_fit_does(system, book):
+    name = private(system, book)
+    model = system.fit(book.with_columns(today=book["years"]), name, current_premium="today")
+    assert model.summary["audit"]["gap"] and model.summary["release_epsilon"] == spent(system, name) == 1
+
+
 def test_boosted_heads_and_a_base_price_are_private_too(system, book):
     name = private(system, book)
     for spec in ({"fit": {"heads": "boosted"}}, {"base_price": "years"}):

@@ -41,6 +41,13 @@ def test_a_placebo_on_real_claims_is_no_finding(french):
     assert " pay " not in " ".join(figures(priced)["findings"])
 
 
+def test_a_placebo_with_three_groups_hardly_moves_the_prices_of_real_amounts():
+    data_file("beMTPL97.csv.gz")
+    found = placebo.three_group_placebo("Drivers and cars", draws=3)
+    assert np.mean([outcome.move for outcome in found]) < 0.015
+    assert not any(outcome.figures["is_clear"] for outcome in found)
+
+
 def test_the_headline_owns_up_when_posterior_mean_is_fooled(french):
     frame, minority = french
     priced = placebo.exact(Prepared.of(frame, placebo.FRENCH | {"fit": {"estimator": "posterior-mean"}}), minority, 0)

@@ -80,6 +80,12 @@ def assert_same(whole, sharded):
         expected = getattr(theirs, name)
         np.testing.assert_allclose(getattr(ours, name), expected, atol=1e-3 * np.abs(expected).max())
     np.testing.assert_allclose(ours.groups.draws, theirs.groups.draws, rtol=1e-3)
+    for dealt, alone in zip(ours.group_audits, theirs.group_audits, strict=True):
+        for name in ("exposure", "premiums", "claims", "log_cost_ratios", "log_price_ratios"):
+            found, expected = getattr(dealt, name), getattr(alone, name)
+            error = expected[1:].std(axis=0)
+            assert (np.abs(found[0] - expected[0]) <= 0.11 * error).all(), name
+            np.testing.assert_allclose(found[1:].std(axis=0), error, rtol=0.1)
     assert ours.proxy_effect.size == pytest.approx(theirs.proxy_effect.size, rel=0.1)
 
 
@@ -106,6 +112,7 @@ SPECS = {
     "bands": {},
     "numbers, held out, audited": NUMBERS | {"holdout": 0.3, "current_premium": "tariff"},
     "several rows a person, some without a record": NUMBERS | {"id": "household", "missing": 0.4},
+    "audited, some without a record": {"current_premium": "tariff", "missing": 0.3},
     "bernoulli": {"family": "bernoulli", "response": "any", "exposure": None},
     "gamma": {"family": "gamma", "response": "size", "exposure": None},
     "gaussian": {"family": "gaussian", "response": "amount"},
