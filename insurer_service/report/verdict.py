@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from insurer_service.audit.findings import AT_EQUAL, NOT_TESTED, as_limit, groups_with, more_or_less, signed, span
-from insurer_service.audit.rules import BEYOND, FAIR, UNDECIDED, WITHIN, worst
+from insurer_service.audit.rules import BEYOND, UNDECIDED, WITHIN, worst
 from insurer_service.report.charts import figure
 from shared.errors import listing, percent, quoted
 
@@ -17,6 +17,7 @@ _QUESTIONS = (
     "What next?",
 )
 _HEADLINES = {BEYOND: "Yes, beyond tolerance", WITHIN: "Within tolerance", UNDECIDED: "Not enough data"}
+_ALL_WITHIN = "The gap between groups, direct use and the proxy effect are all within tolerance."
 _SIDES = {BEYOND: "lies wholly outside", WITHIN: "lies wholly inside", UNDECIDED: "crosses"}
 _EARLIER_MEASURE = (
     "This proxy effect comes from a fit of an earlier release, which can overstate it where a factor has many thin "
@@ -77,9 +78,7 @@ class Opening:
         if not self.is_tested and audit["verdict"] != BEYOND:
             return "Not fully tested", audit["finding"]
         if audit["verdict"] == WITHIN:
-            return _HEADLINES[
-                WITHIN
-            ], "The gap between groups, direct use and the proxy effect are all within tolerance."
+            return _HEADLINES[WITHIN], _ALL_WITHIN
         return _HEADLINES[audit["verdict"]], audit["finding"]
 
     def _who(self) -> Answer:
@@ -120,7 +119,7 @@ class Opening:
             f"{quoted(audit['reference'])} {AT_EQUAL[self.kind]}."
         )
         sureness = (
-            f"This 95% interval includes all noise. It {_SIDES[audit['verdict']]} the tolerance of "
+            f"This 95% interval includes the noise. It {_SIDES[audit['verdict']]} the tolerance of "
             f"±{as_limit(audit['gap_tolerance'])}."
         )
         return [(signed(interval["estimate"]), size + self._overpayment(level)), (span(interval), sureness)]
@@ -131,7 +130,7 @@ class Opening:
             return [("Unknown", "The fit's errors are too large."), ("Not at all", "More policies are needed.")]
         size = "This is the proxy effect: the typical part of a price that comes from proxies, over the mean price."
         sureness = (
-            f"This 95% interval includes all noise. It {_SIDES[verdict]} the tolerance of "
+            f"This 95% interval includes the noise. It {_SIDES[verdict]} the tolerance of "
             f"{as_limit(self.audit['tolerance'])}."
         )
         return [
@@ -143,10 +142,8 @@ class Opening:
     def recommended(self) -> dict[str, Any] | None:
         """The alternative that moves prices least, among those that nearly close the gap."""
         offered = self.audit["alternatives"] or []
-        if self.audit["verdict"] != BEYOND or not offered:
+        if not offered:
             return None
-        if self.kind == "proxy":
-            return dict(next(each for each in offered if each["name"] == FAIR))
         closing = [each for each in offered if _largest_gap(each) < self.audit["gap_tolerance"] / 2]
         return dict(min(closing, key=lambda each: each["mean_move"]) if closing else min(offered, key=_largest_gap))
 
@@ -174,10 +171,8 @@ class Opening:
             advice = "Find what in the tariff reads the attribute, and remove it. If the tariff has a factor that this "
             return "Check the tariff", advice + "study lacks, add it and run again: it may explain the difference."
         if chosen is None or self.kind == "proxy":
-            return (
-                "Change the tariff",
-                "Use this model's fair price, or correct today's price by making it the base_price.",
-            )
+            advice = "Use this model's fair price, or correct today's price by making it the base_price."
+            return "Change the tariff", advice
         gap = chosen["gap"][self.audit["lead_group"]]
         left = f" It leaves a gap of {signed(gap['estimate'])}" if gap else " It is listed below"
         start = f"Start from the alternative {quoted(chosen['name'])}."

@@ -1,4 +1,4 @@
-"""The last sums: figures by group, and the held-out deviance. A true group's total is Q⁻¹ times the measured ones."""
+"""Totals by group: for the figures, the held-out deviance and an audit. Each is Q⁻¹ times the measured ones."""
 
 from dataclasses import dataclass
 
