@@ -18,7 +18,8 @@ from shared.records import Floats
 
 KEEP, FEE, SURCHARGE, LARGE_GAP = 0.8, 0.2, 0.15, 0.12
 SETS = {"exact": None, "private": 1.0}
-MAIN_ROWS, MAIN_DRAWS, REAL_TARIFFS_A_DRAW = 200_000, 100, 2
+MAIN_ROWS, MAIN_DRAWS, REAL_TARIFFS_A_DRAW = 200_000, 80, 2
+_OTHER_SEEDS_FROM = 100
 # The main book's draws that also get the planted tariffs.
 _PLANTED_SEEDS = range(0, 50, 5)
 Record = dict[str, Any]
@@ -42,7 +43,8 @@ def draws() -> list[Draw]:
     found = [Draw("illinois", MAIN_ROWS, 2, (1.0, 1.3)[seed % 2], seed) for seed in range(MAIN_DRAWS)]
     counts = {(30_000, 2): 8, (100_000, 2): 3, (200_000, 2): 3, (30_000, 4): 2, (100_000, 4): 1, (200_000, 4): 1}
     for state, ratio, ((rows, groups), count) in product(("illinois", "missouri"), (1.0, 1.3), counts.items()):
-        seeds = range(len(found), len(found) + count)
+        first = _OTHER_SEEDS_FROM + len(found) - MAIN_DRAWS
+        seeds = range(first, first + count)
         found += [draw for seed in seeds if not (draw := Draw(state, rows, groups, ratio, seed)).is_main]
     return found
 
