@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from datetime import date
 from decimal import Decimal
 from typing import Any, Literal, Self, TypeVar
 
@@ -16,6 +17,8 @@ Answer = TypeVar("Answer", "AttributeSet", "Portfolio", "Model")
 _OUTAGE_SECONDS = 120
 _HOLD_SECONDS = 0.5
 _NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
+_NEWER_KEYS = ("missing",)
+_NO_SUCH_KEY = "The TTP runs a release without the setting `{}`, so nothing was stored. Ask its operator to upgrade it."
 
 
 @dataclass(frozen=True)
@@ -63,10 +66,20 @@ def _plain(value: Any) -> Any:
     """A value from numpy or pandas as JSON has it. NaN is an empty cell; the service names an infinity as an error."""
     if type(value).__name__ in ("NAType", "NaTType"):
         return None
+    if type(value).__name__ in ("float16", "float32"):
+        # Its own shortest spelling, so that 0.7 stays 0.7.
+        value = float(str(value))
     value = value.item() if hasattr(value, "item") else float(value) if isinstance(value, Decimal) else value
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
+
+
+def _with_dates_as_text(value: Any) -> Any:
+    """A spec that was read from TOML holds dates, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _with_dates_as_text(each) for key, each in value.items()}
+    return value.isoformat() if isinstance(value, date) else value
 
 
 class CustodianClient(Client):
@@ -94,6 +107,8 @@ class CustodianClient(Client):
             # An older TTP would suggest `epsilon`, which makes no set private.
             if "unknown key 'release_epsilon'" in error.detail:
                 raise ServiceError(error.status, _NO_PRIVATE_SETS) from None
+            if lacking := next((key for key in _NEWER_KEYS if f"unknown key '{key}'" in error.detail), None):
+                raise ServiceError(error.status, _NO_SUCH_KEY.format(lacking)) from None
             raise
 
     def make_private(self, name: str, release_epsilon: float, *, levels: Sequence[str] = ()) -> AttributeSet:
@@ -140,7 +155,7 @@ class InsurerClient(Client):
         idempotency_key: str | None = None,
     ) -> Model:
         """`claims` is the id of an uploaded file of claims, for the spec's `claims`."""
-        body = {"portfolio": portfolio, "attribute_set": attribute_set, "spec": dict(spec)}
+        body = {"portfolio": portfolio, "attribute_set": attribute_set, "spec": _with_dates_as_text(dict(spec))}
         body |= {"claims": claims} if claims else {}
         return _read(Model, self._call("POST", "models", key=idempotency_key, json=body))
 

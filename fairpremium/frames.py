@@ -15,13 +15,25 @@ def is_pandas(frame: object) -> bool:
     return isinstance(frame, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
+def _floats(name: str, column: Any) -> pl.Series:
+    """A 32-bit number stays one, so that it is written as the short number that was meant."""
+    narrow = getattr(column.dtype, "itemsize", 8) <= 4
+    values = column.to_numpy("float32" if narrow else "float64", na_value=float("nan"))
+    return pl.Series(name, values, nan_to_null=True)
+
+
 def _series(name: str, column: Any) -> pl.Series:
+    if column.dtype.name == "category":
+        levels = _series(name, column.cat.categories.to_series()).cast(pl.String)
+        codes = pl.Series(column.cat.codes.to_numpy(), dtype=pl.Int64)
+        return levels.gather(codes.set(codes < 0, None)).cast(pl.Categorical)
+    if column.dtype.kind == "f":
+        return _floats(name, column)
     values = column.to_numpy()
     # A nullable integer would come as a float, which rounds a long id.
-    if values.dtype.kind in "biufM" and values.dtype == column.dtype:
-        return pl.Series(name, values, nan_to_null=True)
-    if column.dtype.kind == "f":
-        return pl.Series(name, column.to_numpy(float, na_value=float("nan")), nan_to_null=True)
+    if values.dtype.kind in "biuM" and values.dtype == column.dtype:
+        # pandas holds a far date, such as 9999-12-31, in seconds, which polars does not take.
+        return pl.Series(name, values.astype("datetime64[us]") if values.dtype == "datetime64[s]" else values)
     cells = zip(column.astype(object).tolist(), column.isna().tolist(), strict=True)
     return pl.Series(name, [None if is_empty else str(cell) for cell, is_empty in cells], pl.String)
 
@@ -39,11 +51,12 @@ def _from_pandas(frame: Any, wanted: Sequence[str]) -> pl.DataFrame:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"There are several columns named {repeated[0]!r}. Rename all but one.")
     # Where a column is lacking, the others are there for the error to suggest one.
-    is_complete = set(map(fold, wanted)) <= set(map(fold, names))
+    is_complete = wanted and set(map(fold, wanted)) <= set(map(fold, names))
     return pl.DataFrame([_series(name, column) for name, column in dict(used if is_complete else columns).items()])
 
 
 def as_parquet(frame: object, wanted: Sequence[str]) -> bytes:
+    """Of a pandas frame, only the `wanted` columns are converted, unless none is named."""
     if is_pandas(frame):
         frame = _from_pandas(frame, wanted)
     if isinstance(frame, pl.LazyFrame):

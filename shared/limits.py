@@ -2,7 +2,9 @@
 
 COLUMNS = 1_000
 FACTORS = 250
+# Once thin levels are merged, and before.
 LEVELS_PER_FACTOR = 5_000
+LEVELS_BEFORE_MERGING = 1_000_000
 # Banded numbers whose position within their band an audit follows.
 AUDITED_NUMBERS = 8
 SENSITIVE_LEVELS = 64

@@ -45,7 +45,7 @@ def _without_rarest(codes: Indices, most: int) -> Indices:
 
 def _levels(book: Book, name: str, most: int) -> tuple[LevelFactor, Indices]:
     # An empty cell has the code −1.
-    codes = read_levels(book.table, name, limits.LEVELS_PER_FACTOR).codes[book.fitted_rows] + 1
+    codes = read_levels(book.table, name, limits.LEVELS_BEFORE_MERGING).codes[book.fitted_rows] + 1
     codes = _without_rarest(codes, most)
     labels = [str(code) for code in range(int(codes.max()) + 1)]
     return LevelFactor(name=name, labels=labels, codes={}, empty_code=None, reference=""), codes

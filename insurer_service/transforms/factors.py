@@ -4,21 +4,24 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import AfterValidator
 
 from shared import limits
 from shared.errors import InputError, listing, quoted
 from shared.records import Flags, Floats, Indices, Record
 from shared.tables.labels import read_levels
 from shared.tables.numbers import read_number, require_readable, try_numbers
+from shared.tables.single_precision import all_as_meant, as_meant, edges_as_meant
 from shared.tables.table import DecimalMark, Table
 from shared.tables.text import MISSING_MARKS, code_key, level_key
 
 EMPTY_LABEL = "(empty)"
 _UNKNOWN = -1
 _PLAIN_NUMBERS = frozenset({int, float})
+Edges = Annotated[list[float], AfterValidator(edges_as_meant)]
 
 
 class BadValueError(InputError):
@@ -72,10 +75,16 @@ class LevelFactor(Record):
             return np.array([known[value] for value in values], np.int16)
         return np.array([self.code_of(value) for value in values], np.int16)
 
+    def _knows_a_label(self, table: Table) -> bool:
+        return any(self.key(label) in self._lookup for label in table.layout.codes[table.position(self.name)])
+
     def from_table(self, table: Table) -> Indices:
-        found = read_levels(table, self.name, limits.LEVELS_PER_FACTOR, self.key)
+        found = read_levels(table, self.name, limits.LEVELS_BEFORE_MERGING, self.key)
         codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], np.int16)[found.codes]
         if (unseen := codes == _UNKNOWN).any():
+            # A model that was fitted on the codes still prices a file that has labels on them.
+            if (unlabelled := table.codes_behind(self.name)) and not self._knows_a_label(table):
+                return self.from_table(unlabelled)
             example = [*found.labels, EMPTY_LABEL][found.codes[unseen.argmax()]]
             raise InputError(
                 f"Column {quoted(self.name)} has unseen levels, such as {quoted(example)}, in {table.where(unseen)}."
@@ -97,13 +106,13 @@ class _Numeric(Record):
         number = read_number(value, self.decimal) if isinstance(value, str) else value
         if isinstance(number, bool) or not isinstance(number, int | float) or not abs(number) <= 1e30:
             raise BadValueError(self.name, value, "which is not a number")
-        return number
+        return as_meant(number)
 
     def from_values(self, values: list[Any]) -> Floats:
         if len(values) > 1 and set(map(type, values)) <= _PLAIN_NUMBERS:
             numbers = np.array(values, float)
             if np.abs(numbers).max() <= 1e30:
-                return numbers
+                return all_as_meant(numbers)
         return np.array([self.number_of(value) for value in values], float)
 
     def from_table(self, table: Table) -> Floats:
@@ -118,7 +127,7 @@ class BandFactor(_Numeric):
     """Each edge starts a band."""
 
     kind: Literal["bands"] = "bands"
-    edges: list[float]
+    edges: Edges
     empty_code: int
 
     @property

@@ -1,5 +1,6 @@
 """Fits each factor's encoding on a book's fitted rows, and says what it had to change."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from insurer_service.transforms.transform import Transform, Values
 from shared import limits
 from shared.errors import InputError, listing, quoted
 from shared.modelling.design import distinct
-from shared.records import Floats, Indices
+from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels, twin_codes
 from shared.tables.numbers import Numbers, require_readable, try_numbers
 from shared.tables.text import code_key, fold
@@ -24,6 +25,15 @@ _FEW_PERIODS = 40
 _COMMON_SPELLING = 5
 # With more values than this, trailing zeros are taken for two ways of writing a number.
 _MOST_CODES = 200
+_NEVER_FITTED = (
+    "In {}, there is no fitted level for {}, whose rows are all held out or have no exposure. Those rows are priced "
+    "and validated at the level of {}."
+)
+
+
+def _natural_order(label: str) -> list[tuple[int, str]]:
+    """Sorts 9 before 10, and 2023Q4 before 2024Q1."""
+    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d{1,18})", label)]
 
 
 @dataclass(frozen=True)
@@ -45,28 +55,57 @@ class _Learner:
         rows = self.book.fitted_rows
         return np.bincount(codes[rows], self.book.v[rows], size).astype(float)
 
+    def _never_fitted(self, name: str, seen: Indices, people: Indices) -> Flags:
+        """Mark the levels that the fit never sees, and that are no mere stray values."""
+        rows = np.bincount(seen, minlength=len(people))
+        return np.asarray((people == 0) & (rows >= (1 if name in self.book.spec.controls else self._smallest)))
+
+    def _stand_ins(self, name: str, labels: list[str], unfitted: Flags, fitted: Flags, largest: int) -> dict[int, int]:
+        """Return the level at which each unfitted one is priced. For a period, that is the nearest before it."""
+        is_period = name in self.book.spec.controls and any(letter.isdigit() for letter in labels[largest])
+        in_order = sorted(range(len(labels)), key=lambda level: _natural_order(labels[level]))
+        latest = next(level for level in in_order if fitted[level])
+        stand_ins = {}
+        for level in in_order:
+            latest = level if fitted[level] else latest
+            if unfitted[level]:
+                stand_ins[level] = latest if is_period else largest
+        for stand_in in dict.fromkeys(stand_ins.values()):
+            named = [quoted(labels[level]) for level, own in stand_ins.items() if own == stand_in]
+            self.warnings.append(_NEVER_FITTED.format(quoted(name), listing(named), quoted(labels[stand_in])))
+        return stand_ins
+
     def levels(self, name: str) -> tuple[LevelFactor | None, np.ndarray]:
-        found = read_levels(self.book.table, name, limits.LEVELS_PER_FACTOR - 1)
+        found = read_levels(self.book.table, name, limits.LEVELS_BEFORE_MERGING)
         empties = int((found.codes < 0).sum())
         labels = [*found.labels, EMPTY_LABEL] if empties else found.labels
         seen = np.where(found.codes < 0, len(found.labels), found.codes)
-        thin = self._people(seen, len(labels)) < self._smallest
-        if thin.all():
+        people = self._people(seen, len(labels))
+        if not (is_kept := people >= self._smallest).any():
             if len(labels) > 1:
                 self.warnings.append(
                     f"No level of {quoted(name)} has {self._smallest} people. If it is a date, turn it into a number."
                 )
             return None, seen
-        largest = int((self._exposure(seen, len(labels)) * ~thin).argmax())
-        recode, kept = (np.cumsum(~thin) - 1, [label for label, rare in zip(labels, thin, strict=True) if not rare])
-        if thin.any():
+        if is_kept.sum() >= limits.LEVELS_PER_FACTOR:
+            raise InputError(
+                f"Column {quoted(name)} has {is_kept.sum():,} levels once the thin ones are merged; the limit is "
+                f"{limits.LEVELS_PER_FACTOR - 1:,}. Raise transform.min_level_people, or use a coarser column."
+            )
+        largest = int((self._exposure(seen, len(labels)) * is_kept).argmax())
+        recode = np.cumsum(is_kept) - 1
+        kept = [label for label, is_own in zip(labels, is_kept, strict=True) if is_own]
+        if (unfitted := self._never_fitted(name, seen, people)).any():
+            for level, stand_in in self._stand_ins(name, labels, unfitted, is_kept, largest).items():
+                recode[level] = recode[stand_in]
+        if (thin := ~is_kept & ~unfitted).any():
             pooled = self._people(thin[seen].astype(int), 2)[1] >= self._smallest
             recode[thin] = len(kept) if pooled else recode[largest]
             kept += [_OTHER] * bool(pooled)
-            merged = [quoted(label) for label, rare in zip(labels, thin, strict=True) if rare]
+            merged = listing((quoted(labels[level]) for level in np.flatnonzero(thin)), int(thin.sum()))
             self.warnings.append(
                 f"In {quoted(name)}, thin levels with fewer than {self._smallest} people were merged into "
-                f"{quoted(kept[recode[thin][0]])}: {listing(merged)}."
+                f"{quoted(kept[recode[thin][0]])}: {merged}."
             )
         if empties:
             self.warnings.append(f"{quoted(name)} is empty in {empties:,} rows, which count as a level of their own.")
@@ -153,11 +192,21 @@ class _Learner:
         self.warnings.append(f"{quoted(name)} has both {quoted(twins[0])} and {quoted(twins[1])}, {fate}.")
         return are_codes
 
+    def _warn_of_unfitted_values(self, name: str, values: Floats, known: Floats) -> None:
+        """A control's values beyond the fitted ones fall into its outer bands."""
+        for outside, nearest in ((values > known.max(), known.max()), (values < known.min(), known.min())):
+            if outside.sum() >= self._smallest:
+                named = [f"{value:.12g}" for value in np.unique(values[outside])]
+                self.warnings.append(_NEVER_FITTED.format(quoted(name), listing(named), f"{nearest:.12g}"))
+
     def factor(self, name: str) -> tuple[Factor | None, np.ndarray]:
         """None if nothing is left that varies."""
         table, spec = self.book.table, self.book.spec
         given = {fold(key): edges for key, edges in spec.transform.edges.items()}.get(fold(name))
-        numbers = None if fold(name) in map(fold, spec.categorical) else try_numbers(table, name)
+        # Edges and a direction ask for numbers, whatever type the file gives the column.
+        is_ordered = given or fold(name) in map(fold, spec.transform.monotone)
+        is_categorical = fold(name) in map(fold, spec.categorical) or (table.is_categorical(name) and not is_ordered)
+        numbers = None if is_categorical else try_numbers(table, name)
         if numbers is None or not numbers.is_numeric or (not given and self._holds_codes(name, numbers)):
             if given:
                 raise InputError(f"transform.edges names {quoted(name)}, which holds levels, not numbers.")
@@ -167,6 +216,8 @@ class _Learner:
         known = values[self.book.fitted & np.isfinite(values)]
         if not len(known):
             return None, values
+        if name in spec.controls and (given or spec.transform.kind == "bins"):
+            self._warn_of_unfitted_values(name, values, known)
         if given or spec.transform.kind == "bins" or np.ptp(known) == 0:
             bands = self.bands(name, numbers, known, given)
             return bands if len(bands.labels) > 1 else None, values

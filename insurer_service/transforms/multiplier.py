@@ -7,6 +7,7 @@ import numpy as np
 from insurer_service.transforms.factors import BadValueError
 from shared.records import Floats, Record
 from shared.tables.numbers import positive_numbers, read_number, try_numbers
+from shared.tables.single_precision import as_meant
 from shared.tables.table import DecimalMark, Table
 
 Role = Literal["base price", "offset"]
@@ -28,7 +29,7 @@ class Multiplier(Record):
         number = read_number(value, self.decimal) if isinstance(value, str) else value
         if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number <= 1e30:
             raise BadValueError(self.name, value, f"but the {self.role} must be a number above zero")
-        return number
+        return as_meant(number)
 
     def from_values(self, values: list[Any]) -> Floats:
         return np.array([self.number_of(value) for value in values], float)

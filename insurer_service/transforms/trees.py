@@ -13,6 +13,7 @@ from operator import add
 
 import numpy as np
 
+from insurer_service.transforms.factors import Edges
 from shared.modelling.design import Design, distinct_rows
 from shared.records import Floats, Masks, Record
 
@@ -24,7 +25,7 @@ class Grid(Record):
     """How finely the trees see each factor: a number in bands of its own, then a code for empty cells."""
 
     # None for a factor with levels.
-    edges: list[list[float] | None]
+    edges: list[Edges | None]
     sizes: list[int]
 
     @cached_property

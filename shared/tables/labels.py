@@ -44,7 +44,8 @@ def read_levels(table: Table, name: str, most: int, key: Callable[[str], str] | 
     spelling = (
         column.texts.cast(pl.Enum(list(key_of)), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
     )
-    codes = np.array([*(position[own] for own in key_of.values()), EMPTY], np.int16)[spelling]
+    width = np.int16 if len(keys) < np.iinfo(np.int16).max else np.int32
+    codes = np.array([*(position[own] for own in key_of.values()), EMPTY], width)[spelling]
     return Levels(keys, [" ".join(labels[own].split()) for own in keys], column.by_row(codes), key)
 
 
@@ -64,7 +65,7 @@ def twin_codes(table: Table, name: str, decimal: DecimalMark, fewest_rows: int) 
 
 
 def require_unrounded(table: Table, name: str) -> pl.Series:
-    ids = table.cells(name)
+    ids = (table.codes_behind(name) or table).cells(name)
     if not ids.str.contains("+", literal=True).any():
         return ids
     if (rounded := ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$").fill_null(False)).any():

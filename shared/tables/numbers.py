@@ -11,6 +11,7 @@ import polars as pl
 
 from shared.errors import InputError, quoted
 from shared.records import Flags, Floats
+from shared.tables.single_precision import all_as_meant
 from shared.tables.table import DecimalMark, Table
 from shared.tables.text import MISSING_MARKS, fold
 
@@ -107,9 +108,10 @@ def _decimal_mark(table: Table, name: str, cells: dict[str, Readings]) -> Decima
 def try_numbers(table: Table, name: str) -> Numbers:
     if fold(name) in table.computed:
         return Numbers(table.computed[fold(name)], np.zeros(table.rows, bool), ".")
+    table = table.codes_behind(name) or table
     column = table.spellings(name)
     found = _read_cells(table, name, column.texts)
-    return Numbers(column.by_row(found.values), column.by_row(found.unreadable), found.decimal)
+    return Numbers(column.by_row(all_as_meant(found.values)), column.by_row(found.unreadable), found.decimal)
 
 
 def _read_cells(table: Table, name: str, cells: pl.Series) -> Numbers:

@@ -1,6 +1,7 @@
 """Parquet, whose typed cells become the text that a CSV file would hold."""
 
 import io
+import json
 
 import polars as pl
 
@@ -49,7 +50,23 @@ def _packed_table(data: bytes, source: pl.LazyFrame, described: str) -> Table:
     return Table(layout, source.select(*cells, pl.col(LINE).cast(pl.Int32).fill_null(0)).collect())
 
 
-def _cells(source: pl.LazyFrame, schema: pl.Schema, rows: int) -> Cells:
+def _categorical(schema: pl.Schema, metadata: dict[str, str]) -> list[int]:
+    """Parquet has no categorical type for numbers, so pandas says in a note of its own which columns were."""
+    try:
+        described = json.loads(metadata.get("pandas", "{}")).get("columns", [])
+        noted = {
+            str(each.get("field_name") or each["name"]) for each in described if each["pandas_type"] == "categorical"
+        }
+    except (ValueError, LookupError, TypeError, AttributeError):
+        noted = set()
+    return [
+        position
+        for position, (name, kind) in enumerate(schema.items())
+        if name in noted or isinstance(kind, pl.Categorical | pl.Enum)
+    ]
+
+
+def _cells(source: pl.LazyFrame, schema: pl.Schema, rows: int, metadata: dict[str, str]) -> Cells:
     columns, unreadable = [], {}
     for index, (name, kind) in enumerate(schema.items()):
         text = as_text(pl.nth(index), kind)
@@ -60,7 +77,7 @@ def _cells(source: pl.LazyFrame, schema: pl.Schema, rows: int) -> Cells:
             )
         columns.append((pl.repeat(None, rows, dtype=pl.String) if text is None else text).alias(str(index)))
     frame = source.select(columns).collect().with_columns(pl.int_range(1, rows + 1, dtype=pl.Int32).alias(LINE))
-    return Cells([name.strip() for name in schema], frame, unreadable)
+    return Cells([name.strip() for name in schema], frame, unreadable, _categorical(schema, metadata))
 
 
 def read_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table | Cells:
@@ -73,8 +90,9 @@ def read_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table | Cells:
         check_inflation(len(data), rows * len(schema), max_bytes)
         if not rows:
             raise InputError("The file has no rows.")
-        if described := pl.read_parquet_metadata(io.BytesIO(data)).get(LAYOUT_KEY):
+        metadata = pl.read_parquet_metadata(io.BytesIO(data))
+        if described := metadata.get(LAYOUT_KEY):
             return _packed_table(data, source, described)
-        return _cells(source, schema, rows)
+        return _cells(source, schema, rows, metadata)
     except _FAULTS:
         raise InputError("The Parquet file is damaged or cut short.") from None

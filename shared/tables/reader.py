@@ -88,5 +88,7 @@ def read_table(
         warnings=warnings,
         sha256=digest.result().hexdigest(),
         unreadable=found.unreadable,
+        categorical=found.categorical,
+        codes=found.codes,
     )
     return Table(layout, found.frame)

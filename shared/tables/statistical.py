@@ -7,7 +7,7 @@ from typing import Literal
 import orjson
 import polars as pl
 
-from shared.errors import InputError, TooLargeError
+from shared.errors import InputError, TooLargeError, quoted
 from shared.tables.grid import check_size, trimmed
 from shared.tables.numbers import typed_number
 from shared.tables.table import LINE, Cells
@@ -16,6 +16,7 @@ Reader = Literal["sas7bdat", "xport", "dta", "sav"]
 _NAMES: dict[Reader, str] = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS"}
 _SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 _MEMORY_BYTES, _MEMORY_PER_BYTE = 1 << 30, 100
+_UNKNOWN_CALENDAR = "Column {} has dates of a business calendar, which the file does not hold. Convert it with dofb()."
 
 
 def reader_for(data: bytes) -> Reader | None:
@@ -44,7 +45,14 @@ def read_statistical(data: bytes, reader: Reader, max_rows: int) -> Cells:
     check_size(rows, len(columns), max_rows)
     frame = pl.DataFrame([pl.Series(str(index), each["cells"], pl.String) for index, each in enumerate(columns)])
     texts = [
-        (typed_number if each["is_number"] else trimmed)(pl.nth(n)).alias(str(n)) for n, each in enumerate(columns)
+        (typed_number if each.get("is_number") else trimmed)(pl.nth(n)).alias(str(n)) for n, each in enumerate(columns)
     ]
     lines = pl.int_range(1, rows + 1, dtype=pl.Int32).alias(LINE)
-    return Cells([each["name"] for each in columns], frame.select(*texts, lines), {})
+    numbered = list(enumerate(columns))
+    return Cells(
+        [each["name"] for each in columns],
+        frame.select(*texts, lines),
+        unreadable={n: _UNKNOWN_CALENDAR.format(quoted(c["name"])) for n, c in numbered if "has_unknown_calendar" in c},
+        categorical=[n for n, column in numbered if column.get("is_categorical")],
+        codes={n: column["codes"] for n, column in numbered if "codes" in column},
+    )

@@ -11,7 +11,7 @@ import polars as pl
 from pydantic import Field, field_validator
 
 from shared.errors import InputError, listing, quoted, suggestion
-from shared.options import ColumnName, Options
+from shared.options import ColumnName, Options, is_unused
 from shared.records import Flags, Floats, Indices, Record
 from shared.tables.text import fold
 
@@ -54,6 +54,10 @@ class Layout(Record):
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
     # For each column that cannot be read, by position: why. It is an error only if the column is used.
     unreadable: dict[int, str] = {}
+    # The positions of the columns that the file itself calls categorical.
+    categorical: list[int] = Field([], exclude_if=is_unused)
+    # For each column with labels on only some of its codes, by position: the code behind each label.
+    codes: dict[int, dict[str, str]] = Field({}, exclude_if=is_unused)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Cells:
     names: list[str]
     frame: pl.DataFrame
     unreadable: dict[int, str]
+    categorical: list[int] = field(default_factory=list)
+    codes: dict[int, dict[str, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -144,6 +150,11 @@ class Table:
             return pl.Series(name, self.computed[fold(name)]).cast(pl.String)
         return self._stored(name).cast(pl.String)
 
+    def all_cells(self) -> pl.DataFrame:
+        """Every column that has a name, as it is stored. One without a name is often a mere row number."""
+        columns = [str(position) for position, name in enumerate(self.layout.names) if name]
+        return self.frame.select(columns) if self.packed is None else pl.read_parquet(self.packed, columns=columns)
+
     def spellings(self, name: str) -> Spellings:
         stored = self.cells(name) if fold(name) in self.computed else self._stored(name)
         if not isinstance(stored.dtype, pl.Enum):
@@ -153,6 +164,17 @@ class Table:
             return Spellings(texts, codes.to_numpy())
         return Spellings(texts.extend_constant(None, 1), codes.cast(pl.UInt32).fill_null(len(texts)).to_numpy())
 
+    def is_categorical(self, name: str) -> bool:
+        """Whether the file's own type for this column says so."""
+        return fold(name) not in self.computed and self.position(name) in self.layout.categorical
+
+    def codes_behind(self, name: str) -> "Table | None":
+        """For a partly labelled column, return a table of that column with its codes in place of their labels."""
+        if fold(name) in self.computed or not (codes := self.layout.codes.get(self.position(name))):
+            return None
+        layout = self.only([name]).layout.model_copy(update={"codes": {}, "categorical": []})
+        return Table(layout, self.frame.select(self.cells(name).replace(codes).alias("0"), LINE))
+
     def where(self, marked: Flags) -> str:
         lines = self.frame[LINE].to_numpy()[marked]
         return f"row{'s' if len(lines) > 1 else ''} {listing(lines, len(lines))}"
@@ -161,8 +183,19 @@ class Table:
         """These columns, and no trace of the others."""
         positions = list(dict.fromkeys(map(self.position, names)))
         columns = (self._stored(self.layout.names[old]).alias(str(new)) for new, old in enumerate(positions))
-        layout = self.layout.model_copy(update={"names": [self.layout.names[at] for at in positions], "unreadable": {}})
-        return Table(layout, self.frame.select(*columns, LINE))
+        kept = {
+            "names": [self.layout.names[old] for old in positions],
+            "unreadable": {},
+            "categorical": [new for new, old in enumerate(positions) if old in self.layout.categorical],
+            "codes": {new: self.layout.codes[old] for new, old in enumerate(positions) if old in self.layout.codes},
+        }
+        return Table(self.layout.model_copy(update=kept), self.frame.select(*columns, LINE))
+
+    def with_column(self, name: str, cells: pl.Series) -> "Table":
+        """For a table that is not packed."""
+        layout = self.layout.model_copy(update={"names": [*self.layout.names, name]})
+        added = cells.cast(pl.String).alias(str(len(self.layout.names)))
+        return Table(layout, self.frame.select(pl.exclude(LINE), added, LINE))
 
     def with_numbers(self, columns: Mapping[str, Floats], warnings: list[str]) -> "Table":
         layout = self.layout.model_copy(update={"warnings": [*self.layout.warnings, *warnings]})

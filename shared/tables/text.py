@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection
 
+from shared.tables.single_precision import LONGEST_TYPED, as_meant
+
 _DECIMAL = re.compile(r"(-?\d+)[.,](\d*?)0*")
 # Export tools write these for an empty cell. `None` is left out: it is often a real level.
 MISSING_MARKS = ["na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "-", "?"]
@@ -26,13 +28,18 @@ def level_key(text: str) -> str:
     # 1,000 may well be a thousand, so it stays apart from 1.
     if number is None or re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", key):
         return key
-    return f"{number[1]}.{number[2]}" if number[2] else number[1]
+    if not number[2]:
+        return number[1]
+    key = f"{number[1]}.{number[2]}"
+    if len(key) > LONGEST_TYPED and (meant := as_meant(float(key))) != float(key):
+        return repr(meant)
+    return key
 
 
 def code_key(text: str) -> str:
     """As `level_key`, but 1.1 and 1.10 are two codes."""
     key, number = level_key(text), _DECIMAL.fullmatch(_plain(text))
-    return number[0].replace(",", ".") if number and "." in key else key
+    return number[0].replace(",", ".") if number and "." in key and number[0].endswith("0") else key
 
 
 def key_for(texts: Collection[str]) -> Callable[[str], str]:
