@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import polars as pl
+
 from fairpremium.frames import as_parquet
 from fairpremium.specfile import SpecFile
 from shared.errors import InputError, ProblemError
@@ -14,6 +16,8 @@ from shared.tables.table import InputOptions, Table
 
 # A path, or a pandas or polars frame.
 Source = object
+# Stands in for the columns of a claims file that stay behind, so that the service still sees which rows are copies.
+_FIRST_COPY = "first identical row"
 
 
 @contextmanager
@@ -61,7 +65,13 @@ def claims_upload(spec: SpecFile, source: Source | None) -> bytes | None:
         raise InputError(
             "The spec has a [claims] section, so give the claims too: --claims FILE, or claims= in Python."
         )
-    return _only(source, spec.claims_input, "claims", options.columns).pack()
+    table = read_file(source, spec.claims_input, "claims")
+    used = _only(source, spec.claims_input, "claims", options.columns, table)
+    if len(used.names) == len(table.names) or used.has(_FIRST_COPY):
+        return used.pack()
+    cells = table.all_cells()
+    first_copy = cells.with_row_index("row").select(pl.col("row").min().over(cells.columns))
+    return used.with_column(_FIRST_COPY, first_copy.to_series()).pack()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What an actuary asks for: the spec without its [sensitive] section."""
 
-from datetime import date
+from datetime import date, datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -45,6 +45,35 @@ class ExposureDates(Options):
     order: DateOrder | None = None
     end_inclusive: bool = False
 
+    @property
+    def columns(self) -> list[str]:
+        return [self.start, self.end]
+
+
+class CalendarYear(Options):
+    year: ColumnName
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.year]
+
+
+def _as_period(given: object) -> object:
+    """The keys say which kind is meant, so that an error is about that kind alone."""
+    if not isinstance(given, dict):
+        return given
+    return CalendarYear.model_validate(given) if "year" in given else ExposureDates.model_validate(given)
+
+
+def _as_day(given: object) -> object:
+    """A number would be taken for seconds since 1970."""
+    if isinstance(given, int | float):
+        raise ValueError("write a date, such as 2024-06-30")
+    return given.date() if isinstance(given, datetime) else given
+
+
+Day = Annotated[date, BeforeValidator(_as_day)]
+
 
 class Claims(Options):
     """How a file of claims joins the policies."""
@@ -54,16 +83,19 @@ class Claims(Options):
         BeforeValidator(lambda key: [key] if isinstance(key, str) else key),
         Field(min_length=1, max_length=8),
     ]
+    id: ColumnName | None = Field(None, exclude_if=is_none, description="Rows with one id are one claim.")
     amount: ColumnName | None = None
     cap: float | None = Field(None, gt=0, description="For each claim. The excess is spread over all amounts.")
     date: ColumnName | None = Field(None, description="Picks among a policy's periods.")
-    period: ExposureDates | None = Field(None, description="The policies' columns. Default: exposure_dates.")
+    period: Annotated[ExposureDates | CalendarYear | None, BeforeValidator(_as_period)] = Field(
+        None, description="The policies' columns. Default: exposure_dates."
+    )
     order: DateOrder | None = None
 
     @property
     def columns(self) -> list[str]:
         """Of the claims file."""
-        return [*self.key, *filter(None, [self.amount, self.date])]
+        return [*self.key, *filter(None, [self.id, self.amount, self.date])]
 
     @property
     def added(self) -> list[str]:
@@ -131,6 +163,9 @@ class ModelSpec(Options):
     exposure: ColumnName | None = None
     exposure_unit: Literal["years", "months", "days"] = "years"
     exposure_dates: ExposureDates | None = None
+    as_of: Day | None = Field(
+        None, exclude_if=is_none, description="The extract's date. Exposure ends there, and later claims are left out."
+    )
     family: Literal[FamilyName, "frequency-severity"]
     count: ColumnName | None = Field(None, exclude_if=is_none, description="The claim counts, for frequency-severity.")
     tweedie_power: float = Field(1.5, gt=1, lt=2)
@@ -173,7 +208,12 @@ class ModelSpec(Options):
         return [*self.features, *self.controls]
 
     @property
-    def claim_periods(self) -> ExposureDates | None:
+    def exposure_counts_claims(self) -> bool:
+        """Whether this is a severity, whose exposure is no time."""
+        return fold(self.exposure or "") == fold(CLAIM_COUNT) or (self.family == "gamma" and not self.exposure_dates)
+
+    @property
+    def claim_periods(self) -> ExposureDates | CalendarYear | None:
         return (self.claims and self.claims.period) or self.exposure_dates
 
     @property
@@ -181,7 +221,7 @@ class ModelSpec(Options):
         """Those that the file of policies must have."""
         periods = filter(None, [self.exposure_dates, self.claim_periods])
         named = [self.id, self.response, self.count, self.exposure, self.current_premium, self.base_price, self.offset]
-        named += [*(name for dates in periods for name in (dates.start, dates.end)), *self.factors]
+        named += [*(name for period in periods for name in period.columns), *self.factors]
         named += [self.holdout.column] if isinstance(self.holdout, HeldOutPeriod) else []
         named += self.claims.key if self.claims else []
         added = list(map(fold, self.claims.added if self.claims else []))
@@ -230,8 +270,21 @@ class ModelSpec(Options):
             return self
         if fold(self.response) not in map(fold, self.claims.added):
             raise ValueError(f"with [claims], the response is {CLAIM_COUNT}, or {CLAIM_AMOUNT} if claims.amount is set")
-        if self.claims.date and not self.claim_periods:
-            raise ValueError("claims.date needs the policies' periods: exposure_dates, or claims.period")
+        if self.claims.date and not (self.claim_periods or self.as_of):
+            raise ValueError(
+                "claims.date needs the policies' periods: exposure_dates, or claims.period as { start, end } or "
+                "as { year }"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _as_of_has_dates(self) -> Self:
+        if self.as_of is None:
+            return self
+        if not (self.exposure_dates or (self.claims and self.claims.date)):
+            raise ValueError("as_of needs dates to act on: exposure_dates, or claims.date")
+        if self.claims and self.count and fold(self.count) != fold(CLAIM_COUNT):
+            raise ValueError(f"with as_of and [claims], count is {CLAIM_COUNT}, so that it leaves out later claims too")
         return self
 
     @model_validator(mode="after")

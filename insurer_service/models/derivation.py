@@ -15,7 +15,7 @@ _COUNTS = ("poisson", "bernoulli")
 
 
 def _exposure(plan: Plan) -> tuple[object, ...]:
-    return plan.portfolio, plan.spec.exposure, plan.spec.exposure_unit, plan.spec.exposure_dates
+    return plan.portfolio, plan.spec.exposure, plan.spec.exposure_unit, plan.spec.exposure_dates, plan.spec.as_of
 
 
 def _fit_behind(connection: sa.Connection, model: str) -> str:

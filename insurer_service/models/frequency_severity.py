@@ -33,7 +33,10 @@ def _part_plans(insurer: Insurer, model: str, plan: Plan) -> dict[str, Plan]:
     severity |= {"exposure_dates": None}
     if spec.claims and spec.claims.date:
         severity |= {"claims": spec.claims.model_copy(update={"period": spec.claim_periods})}
+    else:
+        severity |= {"as_of": None}
     whole, counts = read_book(table, spec), read_book(table, spec.model_copy(update=frequency))
+    whole.exposure.require_ends()
     # Both fits must price the controls at one level, which the frequency's exposure chooses.
     references = dict(spec.transform.reference) | control_references(counts)
     for own in (frequency, severity):

@@ -37,12 +37,16 @@ def load_table(insurer: Insurer, plan: Plan) -> Table:
     return _with_yearly_price(table, plan.spec) if plan.alternative else table
 
 
+def _claims_read(plan: Plan) -> tuple[object, ...]:
+    return plan.claims, plan.spec.claims, plan.spec.as_of if plan.spec.claims and plan.spec.claims.date else None
+
+
 def _claims(insurer: Insurer, rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:
     if len(plans) == 1:
         return book.y, False
 
     def response(plan: Plan) -> Floats:
-        has_same_claims = (plan.claims, plan.spec.claims) == (plans[0].claims, plans[0].spec.claims)
+        has_same_claims = _claims_read(plan) == _claims_read(plans[0])
         return read_book(book.table if has_same_claims else load_table(insurer, plan), plan.spec).y
 
     total, estimated = np.zeros(len(book.y)), False

@@ -211,6 +211,7 @@ def prepare(
 
     `audits_groups` is whether it can audit by group.
     """
+    book.exposure.require_ends()
     spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.exposed_rows
     transform, values, design = _learn_transform(plain, warnings)
     # Hashing keeps one core in Python, while the fits mostly run outside it.

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from insurer_service.portfolios import timing
+from insurer_service.portfolios.exposure import Exposure
 from insurer_service.spec import HeldOutPeriod, ModelSpec
 from shared.errors import InputError, quoted
 from shared.modelling.design import distinct
@@ -17,8 +19,8 @@ from shared.tables.labels import read_ids
 from shared.tables.numbers import complete_numbers, positive_numbers, require_readable, try_numbers
 from shared.tables.table import Table
 
-_PER_YEAR = {"years": 1, "months": 12, "days": 365}
 _FEW_CLAIMS = 100
+_UNLIKE_PREMIUMS = 0.2
 _RANGES = {
     "gamma": "is not above zero (for claim amounts, make the claim count the exposure, or use the tweedie family)",
     "bernoulli": "is not 0 or 1",
@@ -31,6 +33,7 @@ class Book:
     spec: ModelSpec
     y: Floats
     v: Floats
+    exposure: Exposure
     capped: int
     # Negative amounts that were taken as nil, and policies with no claim that a severity leaves out.
     recoveries: int = 0
@@ -86,14 +89,41 @@ class Book:
         return plain
 
     def current_premium(self) -> Floats | None:
-        """Per unit of exposure. The column, like the response, is a total over the exposure."""
+        """Per unit of exposure. The column is a total over the row's term, of which `as_of` may have cut a part."""
         if self.spec.current_premium is None:
             return None
         total = _required_where(self.table, self.spec.current_premium, self.v > 0)
-        return np.asarray(np.divide(total, self.v, out=np.zeros_like(total), where=self.v > 0))
+        return np.asarray(np.divide(total, self.exposure.term, out=np.zeros_like(total), where=self.v > 0))
+
+    def _premium_warnings(self) -> list[str]:
+        """A file does not say whether its premiums are written or earned, but the rows that `as_of` cut show it."""
+        if not self.spec.as_of or (yearly := self.current_premium()) is None:
+            return []
+        exposure, warnings = self.exposure, []
+        is_cut = exposure.term > exposure.earned
+        whole = yearly[(self.v > 0) & ~is_cut & ~exposure.is_open]
+        readings = {"its whole term": is_cut, f"the time up to {self.spec.as_of}": exposure.is_open}
+        for span, rows in readings.items():
+            if len(whole) and len(own := yearly[rows & (self.v > 0)]):
+                usual, found = float(np.median(whole)), float(np.median(own))
+                if abs(found - usual) > _UNLIKE_PREMIUMS * usual:
+                    warnings.append(
+                        f"In {self.table.where(rows)}, {quoted(self.spec.current_premium)} was read as each policy's "
+                        f"premium for {span}. That gives a median of {found:,.4g} a year, against {usual:,.4g} in "
+                        "the rows that have ended. Check what those premiums cover, since the audit rests on it."
+                    )
+        return warnings
+
+    def _timing_warnings(self) -> list[str]:
+        found = timing.what_was_cut(self.exposure) + timing.lost_last_days(self.exposure, self.person)
+        found += self._premium_warnings()
+        has_claim_dates = self.spec.claims and self.spec.claims.date
+        if (ahead := timing.past_today(self.exposure)) or has_claim_dates:
+            return found + ahead
+        return found + timing.unearned_by_claims(self.exposure, self.y > 0)
 
     def warnings(self, *, is_part: bool = False) -> list[str]:
-        found = list(self.table.layout.warnings)
+        found = [*self.table.layout.warnings, *self._timing_warnings()]
         if self.recoveries:
             found.append(f"{self.recoveries:,} negative responses were taken as nil.")
         if self.claimless and not is_part:
@@ -144,22 +174,9 @@ def _in_period(table: Table, period: HeldOutPeriod, exposed: Flags) -> Flags:
     return np.asarray(later & exposed)
 
 
-def _exposure(table: Table, spec: ModelSpec) -> Floats:
-    if dates := spec.exposure_dates:
-        start, end = read_days(table, [dates.start, dates.end], dates.order)
-        if (backwards := end < start).any():
-            raise InputError(f"Column {quoted(dates.end)} is before {quoted(dates.start)} in {table.where(backwards)}.")
-        return (end - start + dates.end_inclusive) / _PER_YEAR["days"]
-    if spec.exposure is None:
-        return np.ones(table.rows)
-    exposure = complete_numbers(table, spec.exposure)
-    if (negative := exposure < 0).any():
-        raise InputError(f"The exposure {quoted(spec.exposure)} is negative in {table.where(negative)}.")
-    return exposure / _PER_YEAR[spec.exposure_unit]
-
-
 def read_book(table: Table, spec: ModelSpec) -> Book:
-    v = _exposure(table, spec)
+    exposure = Exposure(table, spec)
+    v = exposure.earned
     # Where the exposure is a time, a gamma fit to the claimants alone would overprice everyone.
     is_severity = spec.family == "gamma" and not (spec.exposure_dates or (v % 1).any())
     y = _required_where(table, spec.response, (v > 0) & (not is_severity))
@@ -177,7 +194,7 @@ def read_book(table: Table, spec: ModelSpec) -> Book:
         raise InputError(f"{response} {_RANGES[spec.family]} in {table.where(outside)}.")
     cap = spec.response_cap or np.inf
     capped, y = int((y > cap).sum()), np.minimum(y, cap)
-    book = Book(table, spec, y, v, capped, int(negative.sum()), int(claimless.sum()))
+    book = Book(table, spec, y, v, exposure, capped, int(negative.sum()), int(claimless.sum()))
     if not book.fitted.any():
         raise InputError(f"No row has {'a claim' if is_severity else 'any exposure'} to fit on.")
     rates = y[book.fitted_rows] / v[book.fitted_rows]

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from insurer_service.spec import CLAIM_AMOUNT, CLAIM_COUNT, Claims, ExposureDates, ModelSpec
+from insurer_service.portfolios.claim_rows import ClaimRows, read_claims, read_keys
+from insurer_service.portfolios.exposure import Exposure
+from insurer_service.portfolios.periods import read_periods
+from insurer_service.portfolios.timing import against_claim_dates
+from insurer_service.spec import CLAIM_AMOUNT, CLAIM_COUNT, CalendarYear, Claims, ExposureDates, ModelSpec
 from shared.errors import InputError, listing, quoted
 from shared.records import Flags, Floats, Indices
-from shared.tables.dates import read_days
-from shared.tables.labels import canonical_ids, require_unrounded
-from shared.tables.numbers import require_readable, try_numbers
 from shared.tables.table import Table
 
 _NO_ROW = -1
@@ -19,55 +20,41 @@ _MOST_AMBIGUOUS = 0.01
 
 
 @dataclass(frozen=True)
-class _ClaimsFile:
-    keys: pl.DataFrame
-    amounts: Floats
-    days: Floats | None
-
-
-def _keys(table: Table, names: list[str]) -> pl.DataFrame:
-    columns = (canonical_ids(require_unrounded(table, name)).str.normalize("NFC") for name in names)
-    return pl.DataFrame({f"key {number}": column for number, column in enumerate(columns)})
-
-
-def _read(claims: Table, options: Claims, periods: ExposureDates | None) -> _ClaimsFile:
-    try:
-        amounts = np.ones(claims.rows)
-        if options.amount:
-            amounts = np.nan_to_num(
-                require_readable(claims, options.amount, try_numbers(claims, options.amount)).values
-            )
-        order = options.order or (periods.order if periods else None)
-        days = read_days(claims, [options.date], order, "claims")[0] if options.date else None
-        return _ClaimsFile(_keys(claims, options.key), amounts, days)
-    except InputError as error:
-        raise InputError(f"In the claims file: {error}") from None
-
-
-@dataclass(frozen=True)
 class _Join:
     policies: Table
-    claims: Table
     spec: ModelSpec
     options: Claims
-    file: _ClaimsFile
+    file: ClaimRows
     warnings: list[str]
+
+    @property
+    def _count(self) -> int:
+        return len(self.file.amounts)
 
     def _report(self, marked: Flags, what: str, fate: str) -> None:
         if count := int(marked.sum()):
             total = self.file.amounts[marked].sum()
             worth = f", worth {total:,.2f}" if self.options.amount and total else ""
-            self.warnings.append(
-                f"Claims {what}: {count:,}{worth}, in {self.claims.where(marked)} of the claims file. {fate}"
-            )
+            self.warnings.append(f"Claims {what}: {count:,}{worth}, in {self.file.where(marked)}. {fate}")
 
-    def _in_period(self, pairs: pl.DataFrame, days: Floats, periods: ExposureDates) -> pl.DataFrame:
-        """A claim on the day of a renewal belongs to the period that starts then."""
-        section = "claims.period" if self.options.period else "exposure_dates"
-        start, end = read_days(self.policies, [periods.start, periods.end], periods.order, section)
+    def _up_to_as_of(self, pairs: pl.DataFrame) -> pl.DataFrame:
+        if self.file.days is None or (as_of := self.spec.as_of) is None:
+            return pairs
+        is_later = self.file.days > as_of.toordinal()
+        if is_later.all():
+            raise InputError(f"Every claim is dated after as_of, {as_of}.")
+        self._report(is_later & _marking(pairs["claim"], self._count), f"dated after {as_of}", "They are left out.")
+        return pairs.filter(~is_later[pairs["claim"].to_numpy()])
+
+    def _in_period(self, pairs: pl.DataFrame, days: Floats, columns: ExposureDates | CalendarYear) -> pl.DataFrame:
+        """A claim on the day of a renewal belongs to the period that starts then, unless that has no exposure."""
+        periods = read_periods(self.policies, columns, "claims.period" if self.options.period else "exposure_dates")
+        last_day = self.spec.as_of.toordinal() if self.spec.as_of else np.inf
         day, row = days[pairs["claim"].to_numpy()], pairs["row"].to_numpy()
-        inside = pairs.with_columns(is_last_day=day == end[row]).filter((start[row] <= day) & (day <= end[row]))
-        return inside.filter(pl.col("is_last_day") == pl.col("is_last_day").min().over("claim")).drop("is_last_day")
+        is_last_day, is_empty = day == periods.end[row], periods.years_until(last_day)[row] == 0
+        ranked = pairs.with_columns(rank=is_last_day + 2 * is_empty)
+        inside = ranked.filter((periods.start[row] <= day) & (day <= periods.end[row]))
+        return inside.filter(pl.col("rank") == pl.col("rank").min().over("claim")).drop("rank")
 
     def _check_ambiguous(self, pairs: pl.DataFrame) -> None:
         shared = pairs.filter(pl.col("claim").is_duplicated())
@@ -78,19 +65,19 @@ class _Join:
             self.policies.cells(name).gather(shared["row"]).alias(str(n)) for n, name in enumerate(self.spec.factors)
         ]
         unlike = shared.select("claim", *factors).unique()["claim"]
-        cause = "overlapping periods" if self.options.date else "a repeated key"
-        if unlike.filter(unlike.is_duplicated()).n_unique() > _MOST_AMBIGUOUS * self.claims.rows:
+        cause = "overlapping periods" if self.options.date and self.spec.claim_periods else "a repeated key"
+        if unlike.filter(unlike.is_duplicated()).n_unique() > _MOST_AMBIGUOUS * self._count:
             raise InputError(
                 f"Claims that fit several policy rows, through {cause}: {shared['claim'].n_unique():,}. Those rows "
                 f"differ in their factors ({self.policies.where(rows)}), so it matters which one has the claim. "
-                "Add a column to claims.key, or set claims.date to pick the period."
+                "Add a column to claims.key, or set claims.date and claims.period to pick the period."
             )
         what = f"that fit several policy rows, through {cause} (policy {self.policies.where(rows)})"
-        self._report(_marking(shared["claim"], self.claims.rows), what, "Each counts once, on the first such row.")
+        self._report(_marking(shared["claim"], self._count), what, "Each counts once, on the first such row.")
 
     def rows(self) -> Indices:
         """Each claim's row among the policies."""
-        keys, count = _keys(self.policies, self.options.key), self.claims.rows
+        keys, count = read_keys(self.policies, self.options.key), self._count
         pairs = (
             self.file.keys.with_row_index("claim").join(keys.with_row_index("row"), keys.columns).select("claim", "row")
         )
@@ -102,8 +89,9 @@ class _Join:
                 f"No claim has a policy with the same {listing(map(quoted, self.options.key))}. "
                 f"The claims file starts with {claim}, and the policies with {policy}."
             )
+        self._report(~_marking(pairs["claim"], count), "with no policy", "They are left out.")
+        pairs = self._up_to_as_of(pairs)
         known = _marking(pairs["claim"], count)
-        self._report(~known, "with no policy", "They are left out.")
         if self.file.days is not None and (periods := self.spec.claim_periods):
             pairs = self._in_period(pairs, self.file.days, periods)
             outside = known & ~_marking(pairs["claim"], count)
@@ -169,6 +157,12 @@ def join_claims(policies: Table, claims: Table, spec: ModelSpec) -> Table:
         for name in options.added
         if policies.has(name)
     ]
-    join = _Join(policies, claims, spec, options, _read(claims, options, spec.claim_periods), warnings)
-    columns = dict(zip((CLAIM_COUNT, CLAIM_AMOUNT), join.totals(join.rows()), strict=True))
-    return policies.with_numbers({name: columns[name] for name in options.added}, warnings)
+    file, of_rows = read_claims(claims, options, spec)
+    join = _Join(policies, spec, options, file, warnings + of_rows)
+    row = join.rows()
+    columns = dict(zip((CLAIM_COUNT, CLAIM_AMOUNT), join.totals(row), strict=True))
+    joined = policies.with_numbers({name: columns[name] for name in options.added}, join.warnings)
+    if file.days is None:
+        return joined
+    counted = (row != _NO_ROW) & (file.amounts > 0)
+    return joined.with_numbers({}, against_claim_dates(Exposure(joined, spec), file.days[counted]))
