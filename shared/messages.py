@@ -367,6 +367,8 @@ class FitResult(Record):
     linear_heads: Floats | None = None
     # For a request with audit columns. With an estimated keep probability, one follows for each end of its range.
     group_audits: list[GroupAudit] = []
+    # An earlier release's Bernoulli deviance is wrong where an exposure is under 1.
+    scores_short_exposures: bool = False
 
 
 class Prices(Record):

@@ -98,10 +98,12 @@ def run(
         with importing():
             from fairpremium.specfile import SpecFile
             from fairpremium.study import ExportFormat, Study
+            from insurer_service.models.reading import Read
 
         exports: list[ExportFormat] = [each.value for each in export or []]
         study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative)
         summary = study.run(host, out, progress)
+    print(Read.model_validate(summary["read"]).sentence(), flush=True)
     console.warn(summary["warnings"])
     if "audit" in summary:
         print(f"Verdict: {summary['audit']['verdict']}.", *summary["audit"]["findings"], sep="\n")

@@ -6,9 +6,11 @@ import numpy as np
 
 from insurer_service.audit.findings import NOT_TESTED
 from insurer_service.audit.verdict import audit, why_no_audit
+from insurer_service.models.holdout import no_better_than_flat, validation
+from insurer_service.models.plausibility import implausible
+from insurer_service.models.reading import what_was_read
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
-from insurer_service.pricing.validation import score_price
 from shared import VERSION
 from shared.errors import listing
 from shared.messages import REPEAT, UNTESTED_GROUPS
@@ -124,46 +126,16 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
     }
 
 
-def _validation(priced: PricedBook) -> dict[str, Any]:
-    book, rows = priced.book, priced.book.held_out
-    prices = {"fair": priced.as_fitted.fair, "unaware": priced.as_fitted.unaware, "parity": priced.as_fitted.parity}
-    if book.spec.base_price:
-        # A base price holds loadings, and may be in money while the claims are counts. Only its shape is scored.
-        claims = priced.claims[book.fitted].sum()
-        prices = {name: x * claims / (x @ (book.v * book.fitted)) for name, x in prices.items() if x is not None}
-    prices["flat"] = np.full(len(book.y), priced.claims[book.fitted].sum() / book.v[book.fitted].sum())
-    scores = {
-        name: score_price(book.spec.loss_family, priced.claims[rows], book.v[rows], values[rows])
-        for name, values in prices.items()
-        if values is not None
-    }
-    # The TTP scores one fit's heads, as it fitted them, and at a base price's own level.
-    is_scored = priced.single and not priced.single.unconstrained and not book.spec.base_price
-    deviance = priced.evidence[0].result.held_out_deviance if is_scored else None
-    if deviance is not None:
-        deviance *= float(book.without_offset().v[rows].sum() / book.v[rows].sum())
-    return {"rows": int(rows.sum()), "best_estimate": {"deviance": deviance}, **scores}
-
-
-def no_better_than_flat(summary: dict[str, Any]) -> list[str]:
-    scores = summary.get("validation", {})
-    fair, flat = (scores.get(name, {}).get("deviance") for name in ("fair", "flat"))
-    if not (summary["factors"] and flat and fair and fair >= flat):
-        return []
-    return [
-        f"On the held-out policies this model is no better than one flat price: its deviance is {fair:.4g}, against "
-        f"{flat:.4g}. These factors show no reliable effect on the claims in a book of this size."
-    ]
-
-
 def summarise(priced: PricedBook) -> dict[str, Any]:
     spec, rating, first = priced.plan.spec, priced.rating, priced.evidence[0].result
-    warnings = [warning for evidence in priced.evidence for warning in _fit_warnings(evidence)] + _price_warnings(
-        priced
-    )
-    warnings += _noisy_fit_warnings(priced)
+    read = what_was_read(priced)
+    # The parts of a whole premium are checked with the whole.
+    warnings = implausible(priced, read) if priced.plan.release_sharing is None else []
+    warnings += [warning for evidence in priced.evidence for warning in _fit_warnings(evidence)]
+    warnings += _price_warnings(priced) + _noisy_fit_warnings(priced)
     summary: dict[str, Any] = {
         "rows": len(priced.book.y),
+        "read": read.model_dump(mode="json"),
         "zero_exposure_rows": priced.book.unexposed,
         "matched_percent": first.matched_percent,
         "levels": rating.levels,
@@ -197,7 +169,7 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
             summary["audit"] = audit(priced)
             summary["warnings"] += [] if first.group_audits else [NOT_TESTED]
     if priced.is_validated:
-        summary["validation"] = _validation(priced)
+        summary["validation"] = validation(priced)
         summary["warnings"] += no_better_than_flat(summary)
     if priced.plan.perils:
         summary["perils"] = priced.plan.perils

@@ -5,6 +5,7 @@ from typing import Any
 from insurer_service.audit.prices import todays_price
 from insurer_service.models import store
 from insurer_service.models.loading import price_book
+from insurer_service.models.reading import what_was_read
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.pricing.effect import effect_is_clear, proxy_effect
@@ -48,6 +49,7 @@ def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
         "fits": priced.fits,
         "completes": priced.plan.completes,
         "summary": summary,
+        "read_sentence": what_was_read(priced).sentence(),
         "factors": factors,
         "moves": segments.moves(priced, factors, "unaware", priced.as_fitted.unaware),
         "switch": _switch(priced, factors, others["current"]) if others else None,

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from insurer_service.models.summary import disagreement, no_better_than_flat
+from insurer_service.models.holdout import no_better_than_flat
+from insurer_service.models.summary import disagreement
 from insurer_service.pricing.effect import changes, clear_changes
 from shared.errors import listing, percent
 

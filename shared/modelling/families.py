@@ -82,6 +82,10 @@ class Family:
         return (v * mean - y) * tilt, ((2 - self.power) * v * mean + (self.power - 1) * y) * tilt
 
     def deviance(self, y: Floats, v: Floats, mean: Floats) -> Floats:
+        if self.name == "bernoulli":
+            # A row with an exposure under 1 is still one whole trial, whose chance of a claim is v · μ.
+            trials = np.maximum(v, 1)
+            v, mean = trials, mean * v / trials
         best = y / v
         if self.link != "identity":
             best = np.clip(best, 1e-200, 1 - 1e-15 if self.link == "logit" else np.inf)

@@ -47,6 +47,7 @@ def check_size(request: FitRequest, levels: int) -> None:
 
 def deliver(request: FitRequest, result: FitResult, best_estimates: Floats, peers: Peers = ALONE) -> Delivery:
     """With the prices of this peer's rows."""
+    result = result.model_copy(update={"scores_short_exposures": True})
     if request.held_out.any() and result.held_out_deviance is None:
         result = result.model_copy(update={"warnings": [*result.warnings, _HELD_OUT_WITHHELD]})
     step, positions = request.price_step, peers.positions
