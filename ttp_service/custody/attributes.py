@@ -13,9 +13,9 @@ from shared.errors import ConflictError, InputError, listing, quoted
 from shared.records import Codes, Floats, Indices, Octets, Record
 from shared.security.pseudonyms import look_up, people
 from shared.tables.labels import Levels, read_levels
-from shared.tables.numbers import require_readable, try_numbers
 from shared.tables.table import Table
-from shared.tables.text import MISSING_MARKS, key_for
+from shared.tables.text import find_level, key_for
+from ttp_service.custody.no_answer import answered_numbers, unanswered_keys
 from ttp_service.custody.spec import Sensitive
 from ttp_service.numerics.channel import MISSING, Channel
 
@@ -23,6 +23,7 @@ from ttp_service.numerics.channel import MISSING, Channel
 ERASED = -2
 RARE_PEOPLE = 10
 _SLIP_SHARE = 0.02
+_SMALL_SHARE = 0.005
 
 
 class Attribute(Record):
@@ -117,8 +118,10 @@ def _check_public_names(spec: Sensitive, levels: list[str], values: Indices) -> 
         )
 
 
-def _read_bands(table: Table, spec: Sensitive, earlier: Attribute | None) -> tuple[list[str], list[float], Indices]:
-    values = require_readable(table, spec.column, try_numbers(table, spec.column)).values
+def _read_bands(
+    table: Table, spec: Sensitive, earlier: Attribute | None, warnings: list[str]
+) -> tuple[list[str], list[float], Indices]:
+    values = answered_numbers(table, spec, warnings)
     present = np.isfinite(values)
     if earlier and earlier.edges:
         edges = earlier.edges
@@ -157,14 +160,14 @@ def _read_levels(
     table: Table, spec: Sensitive, earlier: Attribute | None, warnings: list[str]
 ) -> tuple[list[str], Indices]:
     declared = earlier.levels if earlier else spec.levels or list(spec.confusion or [])
+    if declared and (unlabelled := table.codes_behind(spec.column)):
+        # The levels may be the codes, and not the labels that the file has on some of them.
+        labels = table.layout.codes[table.position(spec.column)]
+        table = table if any(find_level(label, declared) is not None for label in labels) else unlabelled
     found = read_levels(table, spec.column, limits.SENSITIVE_LEVELS, key_for(declared) if declared else None)
     levels = {found.key(level): level for level in declared}
     shown = dict(zip(found.keys, found.labels, strict=True))
-    blanks = [key for key in shown if key in MISSING_MARKS and key not in levels]
-    if blanks:
-        warnings.append(
-            f"In column {quoted(spec.column)}, {listing(quoted(shown[k]) for k in blanks)} counts as empty."
-        )
+    blanks = unanswered_keys(shown, set(levels), spec, warnings)
     unknown = {key: label for key, label in shown.items() if key not in levels and key not in blanks}
     if slips := _slips(found, list(unknown), list(levels)):
         named = [quoted(unknown.pop(key)) for key in slips]
@@ -193,6 +196,22 @@ def _read_levels(
     return [levels[key] for key in keys], recode[found.codes]
 
 
+def _small_groups(spec: Sensitive, attribute: Attribute, values: Indices) -> list[str]:
+    """Warn of a group that is a sliver of the set. Values that are noisy already are corrected for the noise."""
+    counts = np.bincount(values, minlength=len(attribute.levels)).astype(float)
+    if spec.privatized and attribute.noise is not None:
+        counts = np.linalg.solve(attribute.noise, counts)
+    # A rarer one has been warned of as a possible slip.
+    is_small = (counts < _SMALL_SHARE * len(values)) & (spec.privatized | (counts >= RARE_PEOPLE))
+    small = [quoted(level) for level, marked in zip(attribute.levels, is_small, strict=True) if marked]
+    if not small:
+        return []
+    return [
+        f"In column {quoted(spec.column)}, the group {listing(small)} is very small, at under {_SMALL_SHARE:.1%} of "
+        "the people. The noise may hide its claims. If it is no group of its own, merge it or list it under `missing`."
+    ]
+
+
 @dataclass(frozen=True)
 class Privatized:
     attributes: list[Attribute]
@@ -218,7 +237,7 @@ def privatize(
     for index, spec in enumerate(specs):
         before, edges = earlier[index] if earlier else None, None
         if spec.quantiles:
-            levels, edges, codes = _read_bands(table, spec, before)
+            levels, edges, codes = _read_bands(table, spec, before, warnings)
         else:
             levels, codes = _read_levels(table, spec, before, warnings)
         noise = _noise(spec, levels)
@@ -228,6 +247,8 @@ def privatize(
         conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
         if is_private and before is None:
             _check_public_names(spec, levels, highest)
+        if before is None:
+            warnings += _small_groups(spec, attributes[-1], highest[highest != MISSING])
         reports.append(highest if spec.privatized or noise is None else Channel(noise).draw(highest, study))
     if (combined := prod(len(attribute.levels) for attribute in attributes)) > limits.SENSITIVE_LEVELS:
         raise InputError(

@@ -2,13 +2,19 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from shared.options import ColumnName, Options, ReleaseEpsilon, is_none
+from shared.options import ColumnName, Options, ReleaseEpsilon, is_none, is_unused
 from shared.tables.table import InputOptions
+from shared.tables.text import level_key
 
 # Opens the warning that a custodian gets about such a set.
 EXACT_SET = "This set is exact:"
+
+
+def _as_text(given: object) -> object:
+    """A code such as 9 may be written without quotes."""
+    return str(given) if type(given) in (int, float) else given
 
 
 class Sensitive(Options):
@@ -20,6 +26,9 @@ class Sensitive(Options):
         None, description="For each true level, the probability of each reported level."
     )
     levels: Annotated[list[ColumnName], Field(min_length=2)] | None = None
+    missing: list[Annotated[ColumnName, BeforeValidator(_as_text)]] = Field(
+        [], max_length=100, exclude_if=is_unused, description="Values that mean no answer, beside the common ones."
+    )
     quantiles: int | None = Field(None, ge=2, le=20, description="Bands a numeric attribute.")
     release_epsilon: ReleaseEpsilon | None = Field(None, exclude_if=is_none, description="Makes the set private.")
 
@@ -31,6 +40,8 @@ class Sensitive(Options):
             raise ValueError('keep_probability = "unknown" is for values that are already noisy (privatized = true)')
         if self.quantiles and (self.privatized or self.levels or self.confusion):
             raise ValueError("quantiles band true values, so they exclude privatized, levels and confusion")
+        if set(map(level_key, self.missing)) & set(map(level_key, self.levels or self.confusion or [])):
+            raise ValueError("a value cannot be both a level and listed under missing")
         return self
 
 

@@ -39,13 +39,25 @@ def proxy_strengths(sample: Sample, channel: Channel) -> list[float]:
     return [_explained(table, channel) for table in _tables(sample)]
 
 
+def _sorts_into_groups(table: Floats, channel: Channel) -> bool:
+    """Whether every level is one group within the noise, and the levels are not all the same group.
+
+    The second part matters where one group is tiny: every level of any factor is then nearly all the other group.
+    """
+    inverse, sizes = channel.weights(np.arange(channel.levels)), table.sum(axis=0)
+    counts, errors = inverse @ table, np.sqrt(np.maximum((inverse**2 - inverse) @ table, 0))
+    is_pure = (counts + 3 * errors).max(axis=0) >= 0.999 * sizes
+    # Each group's levels are judged together, since a copy such as a first name has many thin ones.
+    led = counts == counts.max(axis=0)
+    lowest = (counts * led).sum(axis=1) - 3 * np.sqrt((errors**2 * led).sum(axis=1))
+    return bool(is_pure.all() and (lowest > led @ sizes / 2).sum() >= 2)
+
+
 def copies_of_attribute(sample: Sample, channel: Channel) -> Indices:
     """The columns of a factor each of whose levels is, within the noise, one group."""
-    inverse = channel.weights(np.arange(channel.levels))
     factors = [*sample.design.number_columns[:, None], *sample.design.level_columns]
     for columns, table in zip(factors, _tables(sample), strict=True):
-        highest = inverse @ table + 3 * np.sqrt(np.maximum((inverse**2 - inverse) @ table, 0))
-        if (highest.max(axis=0) >= 0.999 * table.sum(axis=0)).all() and _explained(table, channel) >= 0.85:
+        if _sorts_into_groups(table, channel) and _explained(table, channel) >= 0.85:
             return columns
     return np.zeros(0, int)
 
