@@ -10,7 +10,7 @@ from shared import VERSION as __version__
 
 if TYPE_CHECKING:
     from fairpremium.client import AttributeSet, CustodianClient, InsurerClient, Model, Portfolio, Quotes, ServiceError
-    from fairpremium.notebook import Result, run
+    from fairpremium.notebook import Result, inspect, run
 else:
 
     def __getattr__(name: str) -> object:
@@ -20,7 +20,8 @@ else:
         if name not in __all__:
             raise AttributeError(f"module 'fairpremium' has no attribute {name!r}")
         return getattr(
-            import_module("fairpremium.notebook" if name in ("Result", "run") else "fairpremium.client"), name
+            import_module("fairpremium.notebook" if name in ("Result", "inspect", "run") else "fairpremium.client"),
+            name,
         )
 
     def __dir__() -> list[str]:
@@ -37,5 +38,6 @@ __all__ = [
     "Result",
     "ServiceError",
     "__version__",
+    "inspect",
     "run",
 ]

@@ -1,4 +1,4 @@
-"""`fairpremium.run`: a whole study from Python."""
+"""`fairpremium.run` and `fairpremium.inspect`: a whole study from Python."""
 
 import html
 import json
@@ -28,14 +28,37 @@ class Result:
         save(self._outputs, Path(directory))
 
     def __repr__(self) -> str:
-        findings = json.loads(self._outputs["report.json"])["findings"]
-        return "\n".join([f"Fair prices for {self.summary['rows']:,} policies.", *findings])
+        figures = json.loads(self._outputs["report.json"])
+        opening = f"Fair prices for {self.summary['rows']:,} policies."
+        return "\n".join([opening, figures["read_sentence"], *figures["findings"]])
 
     def _repr_html_(self) -> str:
         # In a frame, so that the report's styles stay out of the notebook's.
         page = html.escape(self._outputs["report.html"].decode())
         style = "width: 100%; height: 720px; border: 0; background: white"
         return f'<iframe title="Fair price report" sandbox style="{style}" srcdoc="{page}"></iframe>'
+
+
+def inspect(policies: Any, *, claims: Any = None, input: Mapping[str, Any] | None = None) -> str:
+    """Return a starter spec as TOML, with the reason for each column in a comment.
+
+    Each table is a path, or a pandas or polars frame. `input` has the keys of [input], for the policies.
+    """
+    from pydantic import ValidationError
+
+    from fairpremium.starter_spec import Inspection
+    from fairpremium.uploads import read_file
+    from shared.options import describe
+    from shared.tables.table import InputOptions
+
+    try:
+        options = InputOptions.model_validate(dict(input or {}))
+        claim_table = None if claims is None else read_file(claims, InputOptions(), "claims")
+        return Inspection.of(read_file(policies, options, "policies"), options, claim_table).spec
+    except ValidationError as error:
+        raise ServiceError(InputError.status, f"In input: {describe(error.errors())}") from None
+    except InputError as error:
+        raise ServiceError(error.status, str(error)) from None
 
 
 def run(

@@ -18,6 +18,7 @@ _EPSILONS = [0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0]
 def inspect(
     file: Path,
     out: Annotated[Path | None, typer.Option(help="Write the starter spec here, instead of printing it.")] = None,
+    claims: Annotated[Path | None, typer.Option(help="A file of claims, to be joined to the policies.")] = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -25,27 +26,27 @@ def inspect(
     header_row: int | None = None,
 ) -> None:
     """Show a file's columns as they are understood, and write a starter spec."""
-    from fairpremium.inspection import describe_columns
-    from fairpremium.starter_spec import starter_spec
+    from fairpremium.starter_spec import Inspection
     from fairpremium.uploads import read_file
     from shared.tables.table import InputOptions
 
     given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet, "header_row": header_row}
     options = InputOptions.model_validate(given)
     table = read_file(file, options)
-    columns = describe_columns(table)
-    console.warn(table.layout.warnings)
-    print(f"{table.rows:,} rows")
-    rows = ((c.name, c.kind, f"{c.distinct:,}", f"{c.empty:,}", c.detail) for c in columns)
-    console.show_table(["Column", "Read as", "Distinct", "Empty", "Values"], rows, (0, 1, 4))
-    spec = starter_spec(columns, table.rows, options)
+    claim_table = read_file(claims, InputOptions()) if claims else None
+    found = Inspection.of(table, options, claim_table)
+    for own, columns, noun in ((table, found.columns, "rows"), (claim_table, found.claim_columns, "rows of claims")):
+        if own:
+            console.warn(own.layout.warnings)
+            print(f"{own.rows:,} {noun}")
+            rows = ((c.name, c.kind, f"{c.distinct:,}", f"{c.empty:,}", c.detail) for c in columns)
+            console.show_table(["Column", "Read as", "Distinct", "Empty", "Values"], rows, (0, 1, 4))
     if out is None:
-        print(spec, end="")
+        print(found.spec, end="")
         return
     with out.open("x", encoding="utf-8") as target:
-        target.write(spec)
-    doubts = spec.count("unsure") - 1
-    print(f"Wrote a starter spec to {out}" + (f". Check the {doubts} lines marked unsure" if doubts else ""))
+        target.write(found.spec)
+    print(f"Wrote a starter spec to {out}" + (f". Lines that are marked unsure: {found.doubts}" * bool(found.doubts)))
 
 
 def _toml(value: object) -> str:
