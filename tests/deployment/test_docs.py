@@ -60,6 +60,12 @@ def test_the_tutorial(tmp_path):
     assert (tmp_path / "study/model.pmml").exists() and (tmp_path / "noisy.csv").exists()
 
 
+def test_the_page_on_extracts_shows_its_real_output(tmp_path):
+    printed = run_page("extracts.md", tmp_path)
+    shown = "".join(re.findall(r"```text\n(.*?)```", (ROOT / "docs/extracts.md").read_text(), re.DOTALL))
+    assert len(shown.splitlines()) > 5 and set(shown.splitlines()) <= set(printed.splitlines())
+
+
 def test_the_integration_page(after_demo):
     printed = run_page("integration.md", after_demo)
     assert re.search(r'"quotes":\[\{"fair_price":0\.\d+\}\]', printed)
