@@ -17,7 +17,7 @@ from shared.tables.table import InputOptions, Table
 # A path, or a pandas or polars frame.
 Source = object
 # Stands in for the columns of a claims file that stay behind, so that the service still sees which rows are copies.
-_FIRST_COPY = "first identical row"
+_FIRST_COPY = "first row with the same other columns"
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def claims_upload(spec: SpecFile, source: Source | None) -> bytes | None:
     used = _only(source, spec.claims_input, "claims", options.columns, table)
     if len(used.names) == len(table.names) or used.has(_FIRST_COPY):
         return used.pack()
-    cells = table.all_cells()
+    cells = table.all_cells(without=options.columns)
     first_copy = cells.with_row_index("row").select(pl.col("row").min().over(cells.columns))
     return used.with_column(_FIRST_COPY, first_copy.to_series()).pack()
 

@@ -50,6 +50,12 @@ def _read(table: Table, options: Claims, spec: ModelSpec) -> ClaimRows:
     return ClaimRows(table, read_keys(table, options.key), amounts, days)
 
 
+def _copies(table: Table, rows: ClaimRows, options: Claims) -> Flags:
+    """Mark the rows that repeat an earlier one in every column. An amount or a key may be spelled another way."""
+    compared = table.all_cells(without=[*options.key, *filter(None, [options.amount])])
+    return _is_repeat(rows.keys.with_columns(*compared, amount=rows.amounts))
+
+
 def _warn_of_repeats(rows: ClaimRows, is_copy: Flags) -> list[str]:
     if not is_copy.any():
         return []
@@ -109,17 +115,17 @@ def _combined(rows: ClaimRows, ids: pl.Series, has_amounts: bool) -> tuple[Claim
     return claims, warnings
 
 
-def _by_id(table: Table, rows: ClaimRows, name: str, has_amounts: bool) -> tuple[ClaimRows, list[str]]:
+def _by_id(table: Table, rows: ClaimRows, name: str, options: Claims) -> tuple[ClaimRows, list[str]]:
     ids = read_keys(table, [name]).to_series()
     warnings = _warn_of_ids(rows, ids, name)
-    is_copy = _is_repeat(table.all_cells()) & ids.is_not_null().to_numpy()
+    is_copy = _copies(table, rows, options) & ids.is_not_null().to_numpy()
     if is_copy.any():
         warnings.append(
             f"Rows that repeat an earlier row of their claim exactly: {is_copy.sum():,}, in {rows.where(is_copy)}. "
             "They count once."
         )
     kept = np.flatnonzero(~is_copy)
-    claims, of_combining = _combined(rows.take(kept), ids.gather(kept), has_amounts)
+    claims, of_combining = _combined(rows.take(kept), ids.gather(kept), options.amount is not None)
     return claims, warnings + of_combining
 
 
@@ -128,9 +134,9 @@ def read_claims(table: Table, options: Claims, spec: ModelSpec) -> tuple[ClaimRo
     try:
         rows = _read(table, options, spec)
         if options.id:
-            return _by_id(table, rows, options.id, options.amount is not None)
+            return _by_id(table, rows, options.id, options)
     except InputError as error:
         raise InputError(f"In the claims file: {error}") from None
     # In a file of keys alone, a repeat is simply a policy's second claim.
     has_details = len(table.names) > len(options.key)
-    return rows, _warn_of_repeats(rows, _is_repeat(table.all_cells())) if has_details else []
+    return rows, _warn_of_repeats(rows, _copies(table, rows, options)) if has_details else []

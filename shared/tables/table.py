@@ -150,9 +150,12 @@ class Table:
             return pl.Series(name, self.computed[fold(name)]).cast(pl.String)
         return self._stored(name).cast(pl.String)
 
-    def all_cells(self) -> pl.DataFrame:
-        """Every column that has a name, as it is stored. One without a name is often a mere row number."""
-        columns = [str(position) for position, name in enumerate(self.layout.names) if name]
+    def all_cells(self, without: list[str]) -> pl.DataFrame:
+        """Every other column that has a name, as it is stored. One without a name is often a mere row number."""
+        left_out = set(map(self.position, without))
+        columns = [str(at) for at, name in enumerate(self.layout.names) if name and at not in left_out]
+        if not columns:
+            return pl.DataFrame()
         return self.frame.select(columns) if self.packed is None else pl.read_parquet(self.packed, columns=columns)
 
     def spellings(self, name: str) -> Spellings:
