@@ -13,6 +13,7 @@ NAMES = [
     "reading",
     "fuzzing",
     "audit",
+    "upload_audit",
     "verdicts",
     "real_tariffs",
     "noise",

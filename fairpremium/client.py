@@ -17,7 +17,7 @@ Answer = TypeVar("Answer", "AttributeSet", "Portfolio", "Model")
 _OUTAGE_SECONDS = 120
 _HOLD_SECONDS = 0.5
 _NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
-_NEWER_KEYS = ("missing",)
+_NEWER_KEYS = ("missing", "edges")
 _NO_SUCH_KEY = "The TTP runs a release without the setting `{}`, so nothing was stored. Ask its operator to upgrade it."
 
 

@@ -1,5 +1,6 @@
 """Randomized response on the custodian's own machine, so that no true value ever leaves it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from shared.tables.table import Table
 from ttp_service.custody.attributes import privatize
 from ttp_service.custody.spec import Sensitive
 from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.release.accounting import epsilon_of, units_of
 
 
 def privatize_table(
@@ -24,7 +26,17 @@ def privatize_table(
     # The key does not matter: these pseudonyms only group a person's rows.
     first, person = people(pseudonymise(ids, b""))
     budget = next((spec.release_epsilon for spec in specs if spec.release_epsilon), None)
-    drawn = privatize(table, specs, person, is_private=budget is not None)
+    drawn = privatize(table, specs, person, release_epsilon=budget)
+    warnings = [*table.layout.warnings, *drawn.warnings]
+    if budget and drawn.spent:
+        # The TTP never learns of these quantiles, so their cost comes off the ε that it is given.
+        budget = math.floor(1e4 * epsilon_of(units_of(budget) - drawn.spent)) / 1e4
+        warnings.append(f"Choosing the quantiles privately has spent part of the release ε, and leaves {budget:g}.")
+    elif any(spec.quantiles for spec in specs):
+        warnings.append(
+            "These quantiles are exact, so one person's value can move an edge. If the set is to be private, put its "
+            "release_epsilon in the spec and privatize again, before anything is uploaded."
+        )
     kept = drawn.reported[0] != MISSING
     columns, sections = {id_column: ids.gather(first[kept])}, []
     for spec, attribute, reported in zip(specs, drawn.attributes, drawn.reported, strict=True):
@@ -38,4 +50,4 @@ def privatize_table(
         )
         sections.append({"column": spec.column, "privatized": True, **noise, "levels": levels})
         sections[-1] |= {"release_epsilon": budget} if budget else {}
-    return pl.DataFrame(columns), sections, [*table.layout.warnings, *drawn.warnings]
+    return pl.DataFrame(columns), sections, warnings

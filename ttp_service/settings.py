@@ -22,11 +22,13 @@ class TtpSettings(ServiceSettings):
     max_concentration: float = Field(0.98, gt=0, le=1)
     fit_budget: int = Field(50, ge=0)
     private_only: bool = False
+    max_release_epsilon: float | None = Field(None, gt=0)
 
     dask_scheduler: str | None = Field(None, pattern=r"^tls://")
     dask_ca_file: Path | None = None
     dask_cert_file: Path | None = None
     dask_key_file: Path | None = None
+    dask_stall_seconds: float = Field(600, gt=0)
 
     # Makes all noise predictable, which voids both ε. Only `ttp_service.study` sets it.
     study_seed: int | None = Field(None, ge=0)

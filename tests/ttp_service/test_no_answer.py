@@ -55,6 +55,17 @@ def test_declined_answers_leave_two_groups_and_their_epsilon(system):
     assert summary["epsilon"] == pytest.approx(np.log(4), abs=1e-3)
 
 
+def test_on_a_private_set_too_noise_is_no_copy_of_a_tiny_group(system):
+    rows, draw = 20_000, np.random.default_rng(4)
+    noise = {f"f{number}": draw.choice(list("abc"), rows) for number in range(3)}
+    book = small_book(rows).with_columns(sex=np.where(np.arange(rows) < 11, "female", "male"), **noise)
+    lean = np.select([noise["f0"] == "a", noise["f0"] == "b"], [0.215, 0.175], 0.2)
+    for _ in range(3):
+        noisy = book.with_columns(sex=np.where(draw.random(rows) < lean, "female", "male"))
+        name = system.attributes(noisy, keep_probability=0.8, privatized=True, release_epsilon=4).name
+        assert system.fit(book, name, features=list(noise)).status == "ready"
+
+
 def test_beside_a_tiny_group_noise_is_no_copy_but_a_copy_still_is(system):
     rows, draw = 20_000, np.random.default_rng(3)
     noise = {f"f{number}": draw.choice(list("abc"), rows) for number in range(3)}

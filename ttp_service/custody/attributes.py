@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import reduce
-from itertools import pairwise, product
+from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from shared.security.pseudonyms import look_up, people
 from shared.tables.labels import Levels, read_levels
 from shared.tables.table import Table
 from shared.tables.text import find_level, key_for
+from ttp_service.custody.bands import Bands, EdgeSource, choose_bands
 from ttp_service.custody.no_answer import answered_numbers, unanswered_keys
+from ttp_service.custody.private_edges import PrivateQuantiles, cost_of_edges
 from ttp_service.custody.spec import Sensitive
 from ttp_service.numerics.channel import MISSING, Channel
 
@@ -34,14 +37,15 @@ class Attribute(Record):
     noise: Floats | None
     drawn_here: bool
     edges: list[float] | None = None
+    edge_source: EdgeSource = "data"
 
     @property
     def private_levels(self) -> list[str]:
-        """An edge is computed from everyone's values, so a private set's bands go by number."""
+        """On a private set, bands whose edges come from people's values go by number."""
         count = len(self.levels)
         return (
             [f"band {number:0{len(str(count))}} of {count}" for number in range(1, count + 1)]
-            if self.edges
+            if self.edges and self.edge_source != "given"
             else self.levels
         )
 
@@ -50,6 +54,9 @@ class AttributeSet(Record):
     attributes: list[Attribute]
     pseudonyms: Octets
     reported: Codes
+    # Counts the uploads and erasures since the first, whether or not they changed anyone. So it tells nothing of
+    # who is in the set.
+    state: int = 0
 
     @property
     def levels(self) -> list[str]:
@@ -81,7 +88,7 @@ class AttributeSet(Record):
     def erase(self, pseudonyms: Octets) -> "AttributeSet":
         rows, reported = look_up(pseudonyms, self.pseudonyms), self.reported.copy()
         reported[rows[rows >= 0]] = ERASED
-        return self.model_copy(update={"reported": reported})
+        return self.model_copy(update={"reported": reported, "state": self.state + 1})
 
 
 def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
@@ -103,14 +110,9 @@ def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
 
 def _check_public_names(spec: Sensitive, levels: list[str], values: Indices) -> None:
     """The insurer sees a private set's level names, so none may owe its place to a few people."""
-    if spec.quantiles and len(levels) < spec.quantiles:
-        raise InputError(
-            f"Column {quoted(spec.column)} has too many equal values for {spec.quantiles} quantiles. "
-            "A private set must have the number of bands that was asked for, so ask for fewer."
-        )
     counts = np.bincount(values[values != MISSING], minlength=len(levels))
     rare = [quoted(level) for level, count in zip(levels, counts, strict=True) if count < RARE_PEOPLE]
-    if rare and not (spec.levels or spec.confusion or spec.quantiles):
+    if rare and not (spec.levels or spec.confusion or spec.quantiles or spec.edges):
         raise InputError(
             f"In column {quoted(spec.column)}, fewer than {RARE_PEOPLE} people have the rare level {listing(rare)}. "
             "The insurer sees a private set's level names, so nothing was stored. Correct, merge or empty those "
@@ -118,23 +120,12 @@ def _check_public_names(spec: Sensitive, levels: list[str], values: Indices) -> 
         )
 
 
-def _read_bands(
-    table: Table, spec: Sensitive, earlier: Attribute | None, warnings: list[str]
-) -> tuple[list[str], list[float], Indices]:
-    values = answered_numbers(table, spec, warnings)
-    present = np.isfinite(values)
-    if earlier and earlier.edges:
-        edges = earlier.edges
-    elif present.any() and spec.quantiles:
-        # Rounded, so that an edge is nobody's exact value.
-        cuts = np.quantile(values[present], np.arange(1, spec.quantiles) / spec.quantiles)
-        edges = sorted({edge for cut in cuts if (edge := float(f"{cut:.3g}")) > values[present].min()})
-    else:
-        edges = []
-    if not edges:
-        raise InputError(f"Column {quoted(spec.column)} varies too little to be cut into quantiles.")
-    levels = [f"under {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges)), f"{edges[-1]:g} and over"]
-    return levels, edges, np.where(present, np.searchsorted(edges, values, side="right"), MISSING)
+def _stored_bands(spec: Sensitive, earlier: Attribute) -> Bands:
+    if not earlier.edges:
+        raise ConflictError(f"The attribute set has levels, so column {quoted(spec.column)} cannot be cut into bands.")
+    if spec.edges and sorted(set(spec.edges)) != earlier.edges:
+        raise ConflictError("The attribute set was made with other edges, which cannot change.")
+    return Bands(earlier.edges, earlier.edge_source)
 
 
 def _slips(found: Levels, candidates: list[str], declared: list[str]) -> list[str]:
@@ -218,6 +209,8 @@ class Privatized:
     # (columns, people). MISSING in every column if any is.
     reported: Indices
     warnings: list[str]
+    # What private quantiles have cost, in the ledger's units.
+    spent: int
 
 
 def privatize(
@@ -227,25 +220,35 @@ def privatize(
     earlier: list[Attribute] | None = None,
     study: np.random.Generator | None = None,
     *,
-    is_private: bool = False,
+    release_epsilon: float | None = None,
 ) -> Privatized:
-    """One draw for each person and column, however many rows the person has."""
+    """One draw for each person and column, however many rows the person has.
+
+    `release_epsilon` is that of a new private set, which pays for any quantiles.
+    """
     if earlier and len(earlier) != len(specs):
         raise ConflictError("The attribute set has another number of sensitive columns.")
     count, warnings = int(person.max()) + 1, list[str]()
     attributes, reports, conflicting = [], [], np.zeros(count, bool)
+    is_private, quantiles, spent = release_epsilon is not None and not earlier, None, 0
+    if release_epsilon and is_private and (quantiled := sum(bool(spec.quantiles) for spec in specs)):
+        spent = cost_of_edges(release_epsilon)
+        quantiles = PrivateQuantiles(spent // quantiled, study)
     for index, spec in enumerate(specs):
-        before, edges = earlier[index] if earlier else None, None
-        if spec.quantiles:
-            levels, edges, codes = _read_bands(table, spec, before, warnings)
+        before, banding = earlier[index] if earlier else None, dict[str, Any]()
+        if spec.quantiles or spec.edges:
+            values = answered_numbers(table, spec, warnings)
+            bands = _stored_bands(spec, before) if before else choose_bands(spec, values, person, quantiles, warnings)
+            levels, banding = bands.levels, {"edges": bands.edges, "edge_source": bands.source}
+            codes = np.where(np.isfinite(values), np.searchsorted(bands.edges, values, side="right"), MISSING)
         else:
             levels, codes = _read_levels(table, spec, before, warnings)
         noise = _noise(spec, levels)
-        attributes.append(Attribute(levels=levels, noise=noise, drawn_here=not spec.privatized, edges=edges))
+        attributes.append(Attribute(levels=levels, noise=noise, drawn_here=not spec.privatized, **banding))
         highest = np.full(count, MISSING)
         np.maximum.at(highest, person, codes)
         conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
-        if is_private and before is None:
+        if is_private:
             _check_public_names(spec, levels, highest)
         if before is None:
             warnings += _small_groups(spec, attributes[-1], highest[highest != MISSING])
@@ -261,7 +264,7 @@ def privatize(
     if empty.any():
         warnings.append(f"{empty.sum():,} ids have an empty attribute, and are treated as missing.")
     reported[:, empty | conflicting] = MISSING
-    return Privatized(attributes, reported, warnings)
+    return Privatized(attributes, reported, warnings, spent)
 
 
 def _same_noise(old: Attribute, new: Attribute) -> bool:
@@ -277,11 +280,13 @@ def add_people(
     pseudonyms: Octets,
     study: np.random.Generator | None,
     *,
-    is_private: bool,
-) -> tuple[AttributeSet, list[str]]:
+    release_epsilon: float | None,
+) -> tuple[AttributeSet, Privatized]:
     """A person already in the set keeps their first value: the new draw is thrown away unseen."""
     first, person = people(pseudonyms)
-    fresh = privatize(table, specs, person, stored.attributes if stored else None, study, is_private=is_private)
+    fresh = privatize(
+        table, specs, person, stored.attributes if stored else None, study, release_epsilon=release_epsilon
+    )
     present = fresh.reported[0] != MISSING
     sizes = [len(attribute.levels) for attribute in fresh.attributes]
     reported = np.ravel_multi_index(tuple(fresh.reported[:, present]), sizes)
@@ -289,7 +294,7 @@ def add_people(
     if stored is None:
         if not upload.records:
             raise InputError("No id in the file has one attribute value.")
-        return upload, fresh.warnings
+        return upload, fresh
     if not all(map(_same_noise, stored.attributes, upload.attributes)):
         raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
     new = look_up(upload.pseudonyms, stored.pseudonyms) < 0
@@ -301,5 +306,6 @@ def add_people(
         attributes=stored.attributes,
         pseudonyms=np.vstack([stored.pseudonyms, upload.pseudonyms[new]]),
         reported=np.concatenate([stored.reported, upload.reported[new]]),
+        state=stored.state + 1,
     )
-    return merged, fresh.warnings
+    return merged, fresh

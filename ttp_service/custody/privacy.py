@@ -1,17 +1,61 @@
 """Whether a set is exact or private, and what its custodian is told of that."""
 
+import time
+
 import numpy as np
 import sqlalchemy as sa
 
-from shared.errors import ConflictError, InputError, listing, quoted
+from shared.errors import ConflictError, ForbiddenError, InputError, listing, quoted
 from shared.tables.text import level_key
 from ttp_service import audit
 from ttp_service.custody.attributes import RARE_PEOPLE, AttributeSet
 from ttp_service.custody.spec import EXACT_SET
 from ttp_service.party import Ttp
-from ttp_service.schema import attribute_sets
+from ttp_service.release.accounting import chance_of_telling, epsilon_of, units_of
+from ttp_service.schema import attribute_sets, releases
 
 _REMEDY = "To prevent that, give it a release_epsilon, which makes it private."
+_LARGE_EPSILON = 10
+_DATA_EDGES = (
+    "The bands of this private set have edges that are exact quantiles of its own data. One person's value can have "
+    "moved an edge, and with it the band of many others, which the release ε does not cover. For the full promise, "
+    "the custodian makes a new private set, with `edges` or `quantiles`."
+)
+# In the ledger, where a fit has the hash of its request.
+_EDGES = "edges"
+
+
+def weak_promise(content: AttributeSet, epsilon: float) -> list[str]:
+    """Warn of a private set that protects less than it seems to. The insurer is told too, so no value is read."""
+    warnings = [_DATA_EDGES] * any(each.edges and each.edge_source == "data" for each in content.attributes)
+    if epsilon > _LARGE_EPSILON:
+        warnings.append(
+            f"The set's release ε of {epsilon:g} is so large that it protects little: an insurer that cheats could "
+            f"tell a person's two stored values apart up to {chance_of_telling(epsilon):.0%} of the time."
+        )
+    return warnings
+
+
+def check_cap(ttp: Ttp, epsilon: float) -> None:
+    if (cap := ttp.settings.max_release_epsilon) is not None and epsilon > cap:
+        raise ForbiddenError(
+            f"This TTP allows a release_epsilon of at most {cap:g}, not {epsilon:g}, so nothing was changed. "
+            "Its operator sets that limit, as MAX_RELEASE_EPSILON."
+        )
+
+
+def charge_for_edges(
+    ttp: Ttp, connection: sa.Connection, actor: str, set_id: str, name: str, units: int, epsilon: float
+) -> list[str]:
+    """Enter a new set's private quantiles in its ledger, and return what the custodian is told."""
+    entry = {"attribute_set": set_id, "sha256": _EDGES, "fit": _EDGES, "units": units, "created_at": time.time()}
+    connection.execute(releases.insert().values(entry))
+    spent = round(epsilon_of(units), 4)
+    audit.record(ttp, connection, actor, "release spent", fit=_EDGES, set=name, epsilon=spent, units=units)
+    return [
+        f"Choosing the quantiles privately has spent ε = {spent:.2g} of {epsilon:g}, which leaves "
+        f"{epsilon_of(units_of(epsilon) - units):.3g} for fits. Fixed `edges` cost nothing."
+    ]
 
 
 def warnings_for(content: AttributeSet, *, is_private: bool, is_new: bool) -> list[str]:
@@ -60,6 +104,7 @@ def make_private(
         if epsilon > before:
             raise ConflictError(f"The set's release ε is {before:g}. Only the TTP's operator can raise it.")
         return [f"The set's release ε is {before:g}, and stays so."] * (epsilon < before)
+    check_cap(ttp, epsilon)
     if rare := [quoted(level) for level in _rare_levels(content) if level_key(level) not in map(level_key, named)]:
         raise InputError(
             f"Fewer than {RARE_PEOPLE} people seem to have the rare level {listing(rare)}, and the insurer sees a "

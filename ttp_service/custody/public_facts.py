@@ -3,13 +3,20 @@
 import sqlalchemy as sa
 
 from shared.tables.text import find_level
-from ttp_service.custody import store
+from ttp_service.custody import privacy, store
 from ttp_service.party import Ttp
 
 
 def is_noise_known(ttp: Ttp, set_id: str) -> bool:
     with ttp.database.read() as connection:
         return store.load_in_stripes(ttp, connection, set_id).first_row().channel is not None
+
+
+def cautions_for(ttp: Ttp, row: sa.RowMapping) -> list[str]:
+    """What a fit's readers are told of a private set whose promise is weak."""
+    with ttp.database.read() as connection:
+        outline = store.load_in_stripes(ttp, connection, row["id"]).first_row()
+    return privacy.weak_promise(outline, row["release_epsilon"])
 
 
 def has_level(ttp: Ttp, connection: sa.Connection, row: sa.RowMapping, level: str) -> bool:

@@ -30,6 +30,9 @@ class Sensitive(Options):
         [], max_length=100, exclude_if=is_unused, description="Values that mean no answer, beside the common ones."
     )
     quantiles: int | None = Field(None, ge=2, le=20, description="Bands a numeric attribute.")
+    edges: Annotated[list[float], Field(min_length=1, max_length=19)] | None = Field(
+        None, exclude_if=is_none, description="Bands a numeric attribute without looking at it. Each starts a band."
+    )
     release_epsilon: ReleaseEpsilon | None = Field(None, exclude_if=is_none, description="Makes the set private.")
 
     @model_validator(mode="after")
@@ -40,6 +43,8 @@ class Sensitive(Options):
             raise ValueError('keep_probability = "unknown" is for values that are already noisy (privatized = true)')
         if self.quantiles and (self.privatized or self.levels or self.confusion):
             raise ValueError("quantiles band true values, so they exclude privatized, levels and confusion")
+        if self.edges and (self.quantiles or self.privatized or self.levels or self.confusion):
+            raise ValueError("edges band true values, so they exclude quantiles, privatized, levels and confusion")
         if set(map(level_key, self.missing)) & set(map(level_key, self.levels or self.confusion or [])):
             raise ValueError("a value cannot be both a level and listed under missing")
         return self

@@ -57,21 +57,26 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
         row = find_row(connection, caller.insurer, name)
         stored = load(ttp, connection, row["id"]) if row else None
         budget = spec.release_budget
-        content, warnings = add_people(stored, table, spec.columns, pseudonyms, study, is_private=budget is not None)
+        if budget and row is None:
+            privacy.check_cap(ttp, budget)
+        content, fresh = add_people(stored, table, spec.columns, pseudonyms, study, release_epsilon=budget)
+        warnings = fresh.warnings
         set_id = row["id"] if row else uuid.uuid4().hex
         if row is None:
             values = {"id": set_id, "insurer": caller.insurer, "name": name, "records": 0, "fits_spent": 0}
             connection.execute(attribute_sets.insert().values(**values, release_epsilon=budget))
         _save(ttp, connection, set_id, content)
+        if budget and fresh.spent:
+            warnings += privacy.charge_for_edges(ttp, connection, caller.token_id, set_id, name, fresh.spent, budget)
         if row and budget:
             named = [level for column in spec.columns for level in column.levels or column.confusion or ()]
             warnings += privacy.make_private(ttp, connection, caller.token_id, row, content, budget, named)
         added = content.records - (stored.records if stored else 0)
         details = {"people": added, **({"release_epsilon": budget} if budget and row is None else {})}
         audit.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, **details)
-    warnings += privacy.warnings_for(
-        content, is_private=bool(budget or (row and row["release_epsilon"])), is_new=row is None
-    )
+    epsilon = (row and row["release_epsilon"]) or budget
+    warnings += privacy.warnings_for(content, is_private=bool(epsilon), is_new=row is None)
+    warnings += privacy.weak_promise(content, epsilon) if epsilon else []
     return row is None, content.records, [*table.layout.warnings, *warnings]
 
 
@@ -80,7 +85,8 @@ def make_private(ttp: Ttp, caller: Caller, name: str, epsilon: float, levels: li
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
         row = get_row(connection, caller.insurer, name)
         content = load(ttp, connection, row["id"])
-        return content.records, privacy.make_private(ttp, connection, caller.token_id, row, content, epsilon, levels)
+        warnings = privacy.make_private(ttp, connection, caller.token_id, row, content, epsilon, levels)
+    return content.records, warnings + privacy.weak_promise(content, row["release_epsilon"] or epsilon)
 
 
 def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int]:

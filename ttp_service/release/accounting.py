@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, lru_cache
+from statistics import NormalDist
 from typing import Any
 
 DELTA = 1e-6
@@ -32,3 +33,8 @@ def units_of(epsilon: float) -> int:
         middle = (within + beyond) // 2
         within, beyond = (middle, beyond) if epsilon_of(middle) <= epsilon else (within, middle)
     return within
+
+
+def chance_of_telling(epsilon: float) -> float:
+    """The best chance of telling two neighbouring sets apart, each as likely as the other, once all of ε is spent."""
+    return NormalDist().cdf(math.sqrt(2 * units_of(epsilon) / UNITS_PER_RHO) / 2)
