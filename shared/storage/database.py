@@ -13,6 +13,10 @@ import sqlalchemy as sa
 from shared.errors import InputError, UnavailableError
 
 _SCRUB_TRIES = 25
+# A server that vanishes without closing its connections is noticed within about a minute.
+_POSTGRES_DEADLINES = {"connect_timeout": 10, "keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
+# A frozen replica may hold a lock for ever.
+_LOCK_TIMEOUT = "15min"
 _PRAGMAS = ["journal_mode=WAL", "foreign_keys=ON", "secure_delete=ON", "journal_size_limit=0"]
 
 
@@ -41,7 +45,7 @@ class Database:
             sa.event.listen(self.engine, "connect", _configure_sqlite)
         elif address.get_backend_name() in ("postgres", "postgresql"):
             address = address.set(drivername="postgresql+psycopg", password=password)
-            timeout = {} if "connect_timeout" in address.query else {"connect_timeout": 10}
+            timeout = {name: value for name, value in _POSTGRES_DEADLINES.items() if name not in address.query}
             try:
                 self.engine = sa.create_engine(address, pool_pre_ping=True, connect_args=timeout, **options)
             except ImportError:
@@ -110,7 +114,8 @@ def take_lock(connection: sa.Connection, name: str) -> None:
     """Held until the transaction ends. A SQLite writer already holds the whole database."""
     if connection.dialect.name == "postgresql":
         number = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
-        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.cast(number, sa.BigInteger))))
+        deadline = sa.func.set_config("lock_timeout", _LOCK_TIMEOUT, True)
+        connection.execute(sa.select(deadline, sa.func.pg_advisory_xact_lock(sa.cast(number, sa.BigInteger))))
 
 
 def run_migrations() -> None:

@@ -52,8 +52,9 @@ class Job:
         self._change(run_after=time.time(), lease=None)
 
     @contextmanager
-    def working(self) -> Iterator[sa.Connection]:
-        with self._fenced(jobs.update().values(lease=self.lease)) as connection:
+    def working(self, lock: str | None = None) -> Iterator[sa.Connection]:
+        """Commits only if the job is still wanted, and still this worker's."""
+        with self._fenced(jobs.update().values(lease=self.lease), lock) as connection:
             yield connection
 
     @contextmanager

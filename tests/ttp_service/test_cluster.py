@@ -1,3 +1,4 @@
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +50,51 @@ def test_a_sharded_fit_outlives_a_worker_and_spends_once(site, cluster, epsilon)
         assert spent == logged == [units_of(1)]
         assert 0 < len(early) < len(draws) == 3
         assert early.items() <= draws.items()
+
+
+def set_status(cluster, status, count):
+    """As a worker does to itself when its memory runs short, or when it is told to retire."""
+
+    def change(dask_worker):
+        from distributed.core import Status
+
+        dask_worker.memory_manager.memory_pause_fraction = False
+        dask_worker.status = Status[status]
+
+    cluster.client.run(change, workers=sorted(cluster.client.nthreads())[:count])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["paused beforehand", "paused", "closing_gracefully", "frozen"])
+def test_a_fit_goes_on_without_a_worker_that_runs_nothing(site, cluster, stop):
+    system = site(ttp=cluster.settings | {"dask_stall_seconds": 12}).serve("ttp", "insurer")
+    book, ttp = small_book(30_000), system.ttp
+    name = system.attributes(book, keep_probability=0.8, release_epsilon=3).name
+    if stop == "paused beforehand":
+        set_status(cluster, "paused", 1)
+    model = system.start(book, name)
+    eventually(lambda: drawn(ttp), pause=0.002)
+    if stop == "frozen":
+        cluster.workers[0].send_signal(signal.SIGSTOP)
+    elif stop != "paused beforehand":
+        set_status(cluster, stop, 1)
+    sharded = system.prices(system.ready(model))
+    assert ("fit lost a worker" in system.log("ttp")) == (stop != "paused beforehand")
+    kill(system.processes["ttp"])
+    system.settings["ttp"] = {"port": system.settings["ttp"]["port"]}
+    assert_same_prices(sharded, system.serve("ttp").prices(system.fit(book, name)))
+    assert ledger(ttp)[0] == [units_of(1)]
+
+
+@pytest.mark.slow
+def test_with_all_workers_paused_a_fit_fails_with_the_cause_and_the_next_one_runs(site, cluster, book):
+    system = site(ttp=cluster.settings | {"dask_stall_seconds": 6}).serve("ttp", "insurer")
+    set_status(cluster, "paused", 2)
+    for fit in ({}, {"estimator": "posterior-mean"}):
+        with pytest.raises(ServiceError, match="all paused for lack of memory"):
+            system.fit(book, fit=fit)
+    set_status(cluster, "running", 1)
+    assert system.fit(book).status == system.fit(book, fit={"estimator": "posterior-mean"}).status == "ready"
 
 
 @pytest.mark.slow

@@ -2,29 +2,26 @@
 
 import ssl
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import uuid4
 
 from shared.errors import InputError, UnavailableError
 from shared.modelling.blocks import Backend, Block, Summation, Terms, add_up
 from shared.security.certificates import public_keys
+from ttp_service.fits.cluster_watch import TIMEOUT_SECONDS, LostWorkerError, WatchedCluster
 from ttp_service.settings import TtpSettings
 from ttp_service.shards.hub import Calls, Starter
 from ttp_service.shards.shard import Shard
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 ATTEMPTS = 4
-KEEP_FAILING = "The TTP's dask workers keep failing. They need enough memory, and the same version of fairpremium."
-_TIMEOUT_SECONDS = 30
 
 
-class LostWorkerError(Exception):
-    """A worker has gone, and what it held with it."""
+def keep_failing(cause: str) -> UnavailableError:
+    return UnavailableError(
+        f"The TTP's dask workers keep failing: {cause}. They need enough memory, and the same version of fairpremium."
+    )
 
 
 def check_own_authority(settings: TtpSettings) -> None:
@@ -40,7 +37,7 @@ def check_own_authority(settings: TtpSettings) -> None:
 
 
 @contextmanager
-def connected(settings: TtpSettings) -> Iterator["Client"]:
+def connected(settings: TtpSettings) -> Iterator[WatchedCluster]:
     try:
         from distributed import Client, Security
 
@@ -58,45 +55,51 @@ def connected(settings: TtpSettings) -> Iterator["Client"]:
         tls_client_key=str(settings.dask_key_file),
     )
     try:
-        client = Client(settings.dask_scheduler, security=security, timeout=_TIMEOUT_SECONDS, set_as_default=False)
+        client = Client(settings.dask_scheduler, security=security, timeout=TIMEOUT_SECONDS, set_as_default=False)
     except OSError:
         raise UnavailableError("The TTP cannot reach its dask scheduler.") from None
     with client:
-        # The scheduler also gives it to workers that join later.
-        client.register_plugin(NoSpilling())
-        yield client
+        cluster = WatchedCluster(client, settings.dask_stall_seconds)
+        try:
+            # The scheduler also gives it to workers that join later.
+            cluster.watching(lambda: client.register_plugin(NoSpilling()))
+        except LostWorkerError as error:
+            raise keep_failing(str(error)) from None
+        yield cluster
 
 
-@contextmanager
-def _watching_workers() -> Iterator[None]:
-    from distributed import KilledWorker
-
-    try:
-        yield
-    except (CancelledError, KilledWorker, OSError, ImportError):
-        raise LostWorkerError from None
-
-
-def shard_starter(client: "Client") -> Starter:
+def shard_starter(cluster: WatchedCluster) -> Starter:
     """One shard to a worker. A shard is scattered data, which dask never rebuilds, so no call of it runs twice."""
+    client = cluster.client
 
     def start(most: int) -> tuple[int, Calls]:
-        with _watching_workers():
-            client.wait_for_workers(1, _TIMEOUT_SECONDS)
-            workers = sorted(client.nthreads())[:most] or ["none"]
-            held = [
-                client.scatter(Shard(number), [worker], hash=False, timeout=_TIMEOUT_SECONDS)
+        workers = cluster.running_workers()[:most]
+
+        def scatter() -> list[Any]:
+            return [
+                client.scatter(Shard(number), [worker], hash=False, timeout=TIMEOUT_SECONDS)
                 for number, worker in enumerate(workers)
             ]
 
+        held = cluster.watching(scatter, workers)
+
         def calls(method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-            with _watching_workers():
-                # Wrapped, so that dask does not search the arguments for tasks of its own.
-                tasks = [
-                    client.submit(partial(_call, method, own), shard, workers=[worker], key=f"shard-{uuid4().hex}")
-                    for shard, worker, own in zip(held, workers, arguments, strict=True)
-                ]
+            tasks: list[Any] = []
+
+            def run() -> list[Any]:
+                for shard, worker, own in zip(held, workers, arguments, strict=True):
+                    # Wrapped, so that dask does not search the arguments for tasks of its own.
+                    call = partial(_call, method, own)
+                    tasks.append(client.submit(call, shard, workers=[worker], key=f"shard-{uuid4().hex}"))
                 return list(client.gather(tasks))
+
+            try:
+                return cluster.watching(run, workers)
+            except LostWorkerError:
+                # Until they let go of the rows, workers that are short of memory stay so.
+                for future in (*tasks, *held):
+                    future.release()
+                raise
 
         return len(held), calls
 
@@ -113,19 +116,33 @@ def on_cluster(settings: TtpSettings) -> Iterator[Backend]:
 
     def backend(blocks: Sequence[Block]) -> Summation:
         held: list[object] = []
+        workers: list[str] = []
+
+        def attempt(function: Callable[..., Terms], arguments: tuple[object, ...]) -> Terms:
+            client = cluster.client
+            if not held:
+                workers[:] = cluster.running_workers()
+                scatter = partial(client.scatter, list(blocks), workers, hash=False, timeout=TIMEOUT_SECONDS)
+                held[:] = cluster.watching(scatter, workers)
+
+            def run() -> Terms:
+                terms = [client.submit(function, block, *arguments, pure=False, workers=workers) for block in held]
+                return add_up(term.result() for term in terms)
+
+            return cluster.watching(run, workers)
 
         def summation(function: Callable[..., Terms], *arguments: object) -> Terms:
+            cause = ""
             for _ in range(ATTEMPTS):
-                with suppress(LostWorkerError), _watching_workers():
-                    if not held:
-                        held[:] = client.scatter(list(blocks), hash=False, timeout=_TIMEOUT_SECONDS)
-                    terms = [client.submit(function, block, *arguments, pure=False) for block in held]
-                    return add_up(term.result() for term in terms)
-                # A dead worker takes its blocks with it, so deal them out again.
-                held.clear()
-            raise UnavailableError(KEEP_FAILING)
+                try:
+                    return attempt(function, arguments)
+                except LostWorkerError as error:
+                    # A dead worker takes its blocks with it, so deal them out again.
+                    cause = str(error)
+                    held.clear()
+            raise keep_failing(cause)
 
         return summation
 
-    with connected(settings) as client:
+    with connected(settings) as cluster:
         yield backend

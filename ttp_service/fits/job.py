@@ -41,31 +41,31 @@ def _on_exact_set(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
     return lambda rows, backend: fit_exact(rows, joined, ttp.settings, secret, backend)
 
 
-def _on_private_set(ttp: Ttp, fit: sa.RowMapping, row: sa.RowMapping, request: FitRequest) -> _Work:
+def _on_private_set(ttp: Ttp, job: Job, fit: sa.RowMapping, row: sa.RowMapping, request: FitRequest) -> _Work:
     check_can_be_private(request.options, request.parity is not None)
-    account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
+    account = StoredAccount(ttp, row, job, fit["sha256"], request)
     opened = open_private(ttp, row, request, account)
     known = opened.person, opened.levels, opened.channel, opened.measure, ttp.settings.min_people
     fit_opened = partial(fit_private, within_levels=account.within_levels)
     return lambda rows, backend: account.delivered(lambda: fit_opened(rows, *known, backend))
 
 
-def _joined(ttp: Ttp, fit: sa.RowMapping, request: FitRequest) -> _Work:
+def _joined(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest) -> _Work:
     """The set decides the path."""
     row = store.set_of(ttp, fit)
     if row["release_epsilon"] is not None:
-        return _on_private_set(ttp, fit, row, request)
+        return _on_private_set(ttp, job, fit, row, request)
     try:
         return _on_exact_set(ttp, fit, request)
     except NotExactError:
-        return _joined(ttp, fit, request)
+        return _joined(ttp, job, fit, request)
 
 
-def _fit(ttp: Ttp, fit: sa.RowMapping) -> tuple[FitRequest, Delivery]:
-    if ttp.settings.dask_scheduler and (done := fit_in_shards(ttp, fit)):
+def _fit(ttp: Ttp, job: Job, fit: sa.RowMapping) -> tuple[FitRequest, Delivery]:
+    if ttp.settings.dask_scheduler and (done := fit_in_shards(ttp, job, fit)):
         return done
     request = whole_request(ttp, fit)
-    work = _joined(ttp, fit, request)
+    work = _joined(ttp, job, fit, request)
     request = request.without_pseudonyms()
     with _backend(ttp.settings) as backend:
         return request, work(request, backend)
@@ -108,7 +108,7 @@ def step(ttp: Ttp, job: Job) -> None:
     try:
         with ttp.database.read() as connection:
             fit = store.get_row(connection, job.id)
-        request, delivery = _fit(ttp, fit)
+        request, delivery = _fit(ttp, job, fit)
         _deliver(ttp, job, fit, request, delivery)
     except UnavailableError as error:
         give_up(ttp, job, str(error))

@@ -4,16 +4,17 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from shared.errors import UnavailableError
 from shared.messages import Delivery, FitRequest
 from shared.modelling.peers import Peers
 from shared.options import check_can_be_private
 from shared.serving.logs import log
+from shared.storage.jobs import Job
 from ttp_service.custody.public_facts import is_noise_known
 from ttp_service.exact.opening import NotExactError, deal_exact
 from ttp_service.exact.sharded import exact_work
 from ttp_service.fits import store
-from ttp_service.fits.cluster import ATTEMPTS, KEEP_FAILING, LostWorkerError, connected, shard_starter
+from ttp_service.fits.cluster import ATTEMPTS, connected, keep_failing, shard_starter
+from ttp_service.fits.cluster_watch import LostWorkerError
 from ttp_service.fits.stored_request import request_in_stripes
 from ttp_service.party import Ttp
 from ttp_service.release.ledger import StoredAccount
@@ -30,7 +31,7 @@ def private_work(
     return fit_private(request, *known, min_people, peers=peers, within_levels=within_levels)
 
 
-def _attempt(ttp: Ttp, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, Delivery] | None:
+def _attempt(ttp: Ttp, job: Job, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, Delivery] | None:
     row = store.set_of(ttp, fit)
     with ttp.database.read() as connection:
         packed = request_in_stripes(ttp, connection, fit)
@@ -42,21 +43,23 @@ def _attempt(ttp: Ttp, fit: sa.RowMapping, start: Starter) -> tuple[FitRequest, 
         deal_exact(ttp, row["id"], hub)
         return request, hub.fit(exact_work(ttp.settings, store.secret_seed(ttp, fit)))
     check_can_be_private(request.options, has_parity=False)
-    account = StoredAccount(ttp, row, fit["key"], fit["sha256"], request)
+    account = StoredAccount(ttp, row, job, fit["sha256"], request)
     answers = deal_private(ttp, row, account, hub)
     work = partial(private_work, ttp.settings.min_people, within_levels=account.within_levels)
     return request, account.delivered(partial(hub.fit, work, answers))
 
 
-def fit_in_shards(ttp: Ttp, fit: sa.RowMapping) -> tuple[FitRequest, Delivery] | None:
+def fit_in_shards(ttp: Ttp, job: Job, fit: sa.RowMapping) -> tuple[FitRequest, Delivery] | None:
     """The request's first row, and the delivery. None if the fit reads S row by row, or must estimate the noise."""
-    with connected(ttp.settings) as client:
+    cause = ""
+    with connected(ttp.settings) as cluster:
         for _ in range(ATTEMPTS):
             try:
-                return _attempt(ttp, fit, shard_starter(client))
-            except LostWorkerError:
+                return _attempt(ttp, job, fit, shard_starter(cluster))
+            except LostWorkerError as error:
                 # It took its rows with it. Noise that was drawn is in the ledger, so the next attempt spends nothing.
-                log("fit lost a worker", job=fit["key"])
+                cause = str(error)
+                log("fit lost a worker", job=fit["key"], cause=cause)
             except NotExactError:
                 log("fit's set became private", job=fit["key"])
-    raise UnavailableError(KEEP_FAILING)
+    raise keep_failing(cause)

@@ -1,7 +1,10 @@
 """The private release: the only reader of a private set, its noise, and its ledger.
 
-**The promise.** Two sets are neighbours if one person's stored value differs, or is absent from one of them. All that
-the insurer ever receives from a private set is (ε, 10⁻⁶)-differentially private, whatever it sends.
+**The promise.** Two uploads are neighbours if one person's value differs, or is absent from one of them. All that the
+insurer ever receives from a private set is (ε, 10⁻⁶)-differentially private, whatever it sends.
+
+Given the set's levels, an upload stores each person's value from their own rows alone, so the stored sets are
+neighbours too. Levels that are quantiles are chosen privately, and charged to the ledger: `custody/private_edges.py`.
 
 **The argument.**
 
@@ -18,7 +21,8 @@ the insurer ever receives from a private set is (ε, 10⁻⁶)-differentially pr
 4. The ρ of calls add up, also where each query and each ρ is chosen from earlier answers, as long as the total has a
    fixed limit (Feldman and Zrnic's filter). `ledger` holds that limit: the ρ that OpenDP converts to the set's ε.
 5. `ledger` stores every draw before anything can depend on it, and a fit's spending with its first draw. A retry or
-   a repeat reads the stored draws, so nobody can average the noise away.
+   a repeat reads the stored draws, so nobody can average the noise away. All of a fit's draws are of one state of
+   the set. A fit fails if that state has passed, which depends on the custodian's calls and not on whom they named.
 
 docs/security.md lists what the promise leaves out.
 """

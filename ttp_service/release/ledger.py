@@ -10,8 +10,10 @@ import sqlalchemy as sa
 from shared.errors import ConflictError, ForbiddenError, RefusedFitError, quoted
 from shared.messages import REPEAT, Delivery, FitRequest, Release, ReleaseBudget
 from shared.records import Counts, Record
+from shared.storage.jobs import Job
 from ttp_service import audit
 from ttp_service.custody import catalogue
+from ttp_service.custody.public_facts import cautions_for
 from ttp_service.party import Ttp
 from ttp_service.release.accounting import epsilon_of, units_of
 from ttp_service.release.mechanism import Integers
@@ -20,6 +22,10 @@ from ttp_service.schema import attribute_sets, releases
 DEFAULT_EPSILON = 1.0
 # A remainder below this would buy only noise.
 _SMALLEST_EPSILON = 0.005
+_SET_CHANGED = (
+    "The fit was interrupted, and the custodian has since made an upload or an erasure on the attribute set. Its sums "
+    "would mix two states of the set, so it cannot finish, and its ε is spent. Change the spec's seed to fit again."
+)
 
 
 class Account(Protocol):
@@ -36,6 +42,8 @@ class _Draw(Record):
     sums: Counts
     # Whether the fit centres its residuals within levels. Those stored in format 2 did not.
     within_levels: bool = False
+    # The state of the set that the sums are of. Format 2 did not record it.
+    state: int | None = None
 
 
 def _shown(units: int) -> float:
@@ -93,8 +101,10 @@ def raise_budget(ttp: Ttp, actor: str, insurer: str, name: str, epsilon: float) 
 class StoredAccount:
     """A fit is known by the hash of its request, so a repeat finds the first one's spending and draws."""
 
-    def __init__(self, ttp: Ttp, row: sa.RowMapping, fit: str, sha256: str, request: FitRequest) -> None:
-        self._ttp, self._set, self._fit, self._sha256 = ttp, row, fit, sha256
+    def __init__(self, ttp: Ttp, row: sa.RowMapping, job: Job, sha256: str, request: FitRequest) -> None:
+        self._ttp, self._set, self._job, self._fit, self._sha256 = ttp, row, job, job.id, sha256
+        # That of the values which this attempt has read. Whoever opens the set fills it in.
+        self.state: int | None = None
         self._epsilon, self._sharing = request.options.release_epsilon, request.release_sharing
         with ttp.database.read() as connection:
             self.units, self._paid_by = self._price(connection)
@@ -128,16 +138,36 @@ class StoredAccount:
         audit.record(self._ttp, connection, "worker", "release spent", fit=self._fit, **details)
         self._paid_by = self._fit
 
+    def _has_changed_since_paying(self, connection: sa.Connection) -> bool:
+        """For draws that do not record their state, the audit log tells."""
+        has_paid = False
+        for entry in audit.entries(connection):
+            has_paid |= entry["action"] == "release spent" and entry["fit"] == self._paid_by
+            is_of_set = (entry.get("insurer"), entry.get("set")) == (self._set["insurer"], self._set["name"])
+            if has_paid and is_of_set and entry["action"] in ("people added", "people erased"):
+                return True
+        return False
+
+    def _check_same_state(self, connection: sa.Connection, number: int) -> None:
+        """A new sum must be of the same people as the one before it."""
+        if number == 1:
+            return
+        state = _Draw.unpack(self._ttp.blobs.get(connection, self._draw_name(number - 1))).state
+        has_changed = self._has_changed_since_paying(connection) if state is None else state != self.state
+        if has_changed:
+            raise ConflictError(_SET_CHANGED)
+
     def draw_once(self, number: int, parts: int, shape: tuple[int, ...], draw: Callable[[], Integers]) -> Integers:
-        """The stored draw, or a new one, which is stored before it is returned."""
+        """The stored draw, or a new one, which is stored before it is returned. A withdrawn fit gets neither."""
         ttp, name = self._ttp, self._draw_name(number)
-        with ttp.database.write(catalogue.lock_name(self._set["insurer"], self._set["name"])) as connection:
+        with self._job.working(catalogue.lock_name(self._set["insurer"], self._set["name"])) as connection:
             # Priced again under the lock, since another replica may have spent in the meantime.
             self.units, self._paid_by = self._price(connection)
             if stored := ttp.blobs.find(connection, name):
                 found = _Draw.unpack(stored)
             else:
-                found = _Draw(parts=parts, sums=draw(), within_levels=self.within_levels)
+                self._check_same_state(connection, number)
+                found = _Draw(parts=parts, sums=draw(), within_levels=self.within_levels, state=self.state)
                 ttp.blobs.put(connection, name, found.pack())
             if self._paid_by is None:
                 self._spend(connection)
@@ -156,7 +186,8 @@ class StoredAccount:
             raise RefusedFitError(f"{error} {REPEAT}", error.columns) from None
         parts = self._sharing[0]
         release = Release(epsilon=_shown(self.units * parts), shared_by=parts, is_repeat=self._is_repeat)
-        return Delivery(result=delivery.result.model_copy(update={"release": release}), prices=delivery.prices)
+        added = {"release": release, "warnings": [*delivery.result.warnings, *cautions_for(self._ttp, self._set)]}
+        return Delivery(result=delivery.result.model_copy(update=added), prices=delivery.prices)
 
     @property
     def _is_repeat(self) -> bool:

@@ -14,10 +14,13 @@ from ttp_service.shards.hub import Answers, Hub
 def open_private(ttp: Ttp, row: sa.RowMapping, request: FitRequest, account: StoredAccount) -> PrivateSet:
     with ttp.database.read() as connection:
         stored = store.load(ttp, connection, row["id"])
+    account.state = stored.state
     return PrivateSet.of(stored, request, PaidNoising(account, ttp.settings.study_seed))
 
 
 def deal_private(ttp: Ttp, row: sa.RowMapping, account: StoredAccount, hub: Hub) -> Answers:
     with ttp.database.read() as connection:
-        hub.join(store.load_in_stripes(ttp, connection, row["id"]), join_private)
+        stored = store.load_in_stripes(ttp, connection, row["id"])
+        account.state = stored.first_row().state
+        hub.join(stored, join_private)
     return hub_answers(PaidNoising(account, ttp.settings.study_seed))
