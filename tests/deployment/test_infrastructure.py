@@ -8,7 +8,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from fairpremium import CustodianClient, InsurerClient
+from fairpremium import CustodianClient, InsurerClient, ServiceError
 from tests.deployed import free_port, outside_authority
 from tests.system import ROOT, cli, eventually, small_book
 
@@ -56,7 +56,7 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
     front = {party: free_port() for party in ("ttp", "insurer")}
     urls = {party: f"https://127.0.0.1:{port}" for party, port in front.items()}
     system.settings["insurer"]["ttp_url"] = urls["ttp"]
-    ports = {9443: front["insurer"], 9444: front["ttp"]}
+    ports = {9443: front["insurer"], 9444: front["ttp"], 9445: (for_custodians := free_port())}
     ports |= {8443: system.settings["insurer"]["port"], 8444: system.settings["ttp"]["port"]}
     for name in ("nginx.conf", "prometheus.yml"):
         text = (ROOT / "deploy" / name).read_text().replace("15s", "1s")
@@ -73,7 +73,8 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
         return cli(party, "token", "issue", *arguments, "--dir", system.dir / party, environment=environment).stdout
 
     own = ["--cert-file", cert, "--key-file", key]
-    issue("ttp", "custodian", "--insurer", "insurer", "--url", urls["ttp"], "--out", tmp_path / "custodian", *own)
+    for folder, url in {"custodian": f"https://127.0.0.1:{for_custodians}", "misled": urls["ttp"]}.items():
+        issue("ttp", "custodian", "--insurer", "insurer", "--url", url, "--out", tmp_path / folder, *own)
     issue("insurer", "actuary", "--url", urls["insurer"], "--out", tmp_path / "actuary")
     system.custodian = CustodianClient.from_connection(tmp_path / "custodian/custodian.json")
     system.actuary = InsurerClient.from_connection(tmp_path / "actuary/actuary.json")
@@ -93,6 +94,11 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
         "--storage.tsdb.path=tsdb",
         f"--web.listen-address=127.0.0.1:{watch}",
     )
+
+    misled = CustodianClient.from_connection(tmp_path / "misled/custodian.json")
+    with pytest.raises(ServiceError) as refusal:
+        misled.upload("members", b"id,sex\n1,F\n2,M\n", {"id": "id", "column": "sex", "keep_probability": 0.8})
+    assert refusal.value.status == 403
 
     # Its training data is larger than the 1 MiB that nginx allows a body.
     book = small_book(70_000)
