@@ -62,7 +62,7 @@ class ConnectionFile:
     def __init__(self, file: FilePath) -> None:
         self._file = Path(file)
         try:
-            self._values = dict(json.loads(self._file.read_text()))
+            self._values = dict(json.loads(self._file.read_bytes()))
         except (ValueError, TypeError):
             raise InputError(f"{file} is not a connection file.") from None
 

@@ -42,4 +42,4 @@ def pair(
             ttp, "operator", None, directory
         )
         write_connection(file, {**values, "ca_file": "ca.pem"})
-    return dict(json.loads(file.read_text()))
+    return dict(json.loads(file.read_bytes()))

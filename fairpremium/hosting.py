@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fairpremium.interrupts import interrupts_held
+from shared.serving.platform import ask_to_stop, detached
 
 # A study keeps the operator's guards and limits, but must never touch a deployment's database or keys.
 _DEPLOYMENT = re.compile(r"FAIRPREMIUM_(TTP|INSURER)_(DATABASE_|TLS_|CLIENT_|TTP_|STUDY_|CA_|HEALTH_).*", re.IGNORECASE)
@@ -28,14 +29,19 @@ class Host:
 
         assert self.process.stdout
         if (said := self.process.stdout.readline().decode().strip()) != "ready":
-            last_words = (self.directory / "host.log").read_text().strip()[-500:]
+            last_words = (self.directory / "host.log").read_text("utf-8", "replace").strip()[-500:]
             raise ServiceError(None, said or f"The services did not start: {last_words}")
         return self.directory / "connection.json"
 
     def keep_logs(self, out: Path | None) -> str:
         logs = sorted(self.directory.glob("*.log"))
         if out is None:
-            faults = [line for log in logs for line in log.read_text().splitlines() if '"level":"error"' in line]
+            faults = [
+                line
+                for log in logs
+                for line in log.read_text("utf-8", "replace").splitlines()
+                if '"level":"error"' in line
+            ]
             return " ".join(faults[-2:])
         for log in logs:
             shutil.copy(log, out)
@@ -61,11 +67,9 @@ def hosting(seed: int | None) -> Iterator[Host]:
                 "" if seed is None else str(seed),
             ]
             log, pipe = stack.enter_context((directory / "host.log").open("wb")), subprocess.PIPE
-            process = subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, stderr=log, env=environment, start_new_session=True
-            )
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, env=environment, **detached())
             stack.enter_context(process)
-            stack.callback(process.terminate)
+            stack.callback(ask_to_stop, process)
         yield Host(directory, process)
     finally:
         with interrupts_held():

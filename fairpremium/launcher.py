@@ -1,7 +1,6 @@
 """Both services as separate processes on loopback, each with its own directory."""
 
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -19,7 +18,7 @@ from fairpremium.interrupts import interrupts_held
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from shared.security.certificates import client_context
-from shared.serving.forking import Forked
+from shared.serving.platform import IS_POSIX, NO_SOCKET, Child, ask_to_stop, detached
 from shared.serving.server import listen
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
@@ -27,22 +26,21 @@ from ttp_service.settings import TtpSettings
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
 
-Process = subprocess.Popen[bytes] | Forked
 # From the party, the directory, its listening socket, its environment and a study seed.
-Spawn = Callable[[str, Path, socket.socket, Mapping[str, str], int | None], Process]
+Spawn = Callable[[str, Path, socket.socket, Mapping[str, str], int | None], Child]
 
 
 @dataclass(frozen=True)
 class Services:
     connection_file: Path
     urls: dict[str, str]
-    processes: dict[str, Process]
+    processes: dict[str, Child]
 
 
 @interrupts_held()
-def _stop(processes: Mapping[str, Process]) -> None:
+def _stop(processes: Mapping[str, Child]) -> None:
     for process in processes.values():
-        process.send_signal(signal.SIGTERM)
+        ask_to_stop(process)
     for process in processes.values():
         with process:
             with suppress(subprocess.TimeoutExpired):
@@ -53,8 +51,14 @@ def _stop(processes: Mapping[str, Process]) -> None:
 def spawn_anew(
     party: str, directory: Path, listener: socket.socket, environment: Mapping[str, str], study_seed: int | None
 ) -> subprocess.Popen[bytes]:
-    own, inherited = str(directory / party), str(listener.fileno())
-    command = ["-P", "-m", "fairpremium", party, "serve", "--dir", own, "--socket", inherited]
+    own, inherited, passed = str(directory / party), str(listener.fileno()), [listener.fileno()]
+    if not IS_POSIX:
+        # A socket cannot be passed on, so the service takes its port over.
+        prefix, port = f"FAIRPREMIUM_{party.upper()}", listener.getsockname()[1]
+        environment = {**environment, f"{prefix}_HOST": _HOST, f"{prefix}_PORT": str(port)}
+        inherited, passed = str(NO_SOCKET), []
+        listener.close()
+    command = ["-P", "-m", "fairpremium", party, "serve", "--dir", own, f"--socket={inherited}"]
     if party == "ttp" and study_seed is not None:
         command = ["-P", "-m", "ttp_service.study", own, inherited, str(study_seed)]
     with (directory / f"{party}.log").open("ab") as log:
@@ -63,9 +67,9 @@ def spawn_anew(
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
-            pass_fds=[listener.fileno()],
+            pass_fds=passed,
             env=environment,
-            start_new_session=True,
+            **detached(),
         )
 
 
@@ -79,7 +83,7 @@ def _await_ready(services: Services, directory: Path) -> None:
                     if http.get(f"{url}/readyz").is_success:
                         break
                 if services.processes[party].poll() is not None or time.monotonic() > deadline:
-                    last_words = (directory / f"{party}.log").read_text().strip()[-500:]
+                    last_words = (directory / f"{party}.log").read_text("utf-8", "replace").strip()[-500:]
                     raise ServiceError(None, f"The {party} service did not start. Its log ends: {last_words}")
                 time.sleep(0.02)
 

@@ -14,8 +14,8 @@ from insurer_service.schema import models as model_table
 from shared import limits
 from shared.serving.access import RateLimit
 from shared.serving.app import build_app
-from shared.serving.forking import Forked
 from shared.serving.gate import Rule
+from shared.serving.platform import Child
 from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
 
@@ -47,7 +47,7 @@ _OTHERS = (
 )
 
 
-def create_app(insurer: Insurer, forked_worker: Forked | None = None) -> FastAPI:
+def create_app(insurer: Insurer, forked_worker: Child | None = None) -> FastAPI:
     settings = insurer.settings
     quote_rate = RateLimit(settings.quotes_per_second)
     rules = [
@@ -63,6 +63,6 @@ def create_app(insurer: Insurer, forked_worker: Forked | None = None) -> FastAPI
     return app
 
 
-def run(insurer: Insurer, inherited_socket: int | None = None, forked_worker: Forked | None = None) -> None:
+def run(insurer: Insurer, inherited_socket: int | None = None, forked_worker: Child | None = None) -> None:
     insurer.open()
     serve(create_app(insurer, forked_worker), insurer.settings, None, inherited_socket)

@@ -4,8 +4,8 @@ from fastapi import FastAPI
 
 from shared import limits
 from shared.serving.app import build_app
-from shared.serving.forking import Forked
 from shared.serving.gate import Rule
+from shared.serving.platform import Child
 from shared.serving.server import serve
 from shared.serving.worker import WorkerProcess
 from ttp_service.custody import routes as custody
@@ -27,7 +27,7 @@ _SEALED_ROUTES = (
 )
 
 
-def create_app(ttp: Ttp, forked_worker: Forked | None = None) -> FastAPI:
+def create_app(ttp: Ttp, forked_worker: Child | None = None) -> FastAPI:
     rules = [
         Rule("PUT /v1/attribute-sets/{name}", _CUSTODIAN, ttp.settings.max_upload_bytes, is_json=False),
         Rule("GET /v1/attribute-sets/{name}", _CUSTODIAN),
@@ -52,7 +52,7 @@ def create_app(ttp: Ttp, forked_worker: Forked | None = None) -> FastAPI:
     )
 
 
-def run(ttp: Ttp, inherited_socket: int | None = None, forked_worker: Forked | None = None) -> None:
+def run(ttp: Ttp, inherited_socket: int | None = None, forked_worker: Child | None = None) -> None:
     ttp.open()
     if ttp.settings.dask_scheduler:
         check_own_authority(ttp.settings)

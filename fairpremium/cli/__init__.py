@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that it starts quickly."""
 
+import io
+import os
 import signal
 import sys
 from typing import Annotated
@@ -64,6 +66,10 @@ def _explain(error: Exception) -> tuple[str, int] | None:
 def main() -> None:
     # SIGTERM unwinds like Ctrl-C, so that services stop and scratch files go.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        # On Windows, redirected output has a code page that lacks ε and the minus sign.
+        if isinstance(stream, io.TextIOWrapper) and "PYTHONIOENCODING" not in os.environ:
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         app(prog_name="fairpremium")
     except Exception as error:

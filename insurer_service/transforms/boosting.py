@@ -1,6 +1,7 @@
 """Fits trees on the raw factors, starting from the GLM. Together they are the flexible unaware price m."""
 
 import json
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -131,6 +132,15 @@ def _thinned(y: Floats, expected: Floats, generator: np.random.Generator) -> tup
     return rows, 1 / np.minimum(chances[rows], 1)
 
 
+def wait_passively() -> None:
+    """By default OpenMP's idle threads spin, which on a busy machine makes XGBoost many times slower.
+
+    The library reads this once, when it loads. torch loads it too, so the worker calls this before it imports either.
+    """
+    if not {"GOMP_SPINCOUNT", "KMP_BLOCKTIME"} & set(os.environ):
+        os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+
 def fit_trees(
     factors: list[Factor],
     columns: list[np.ndarray],
@@ -162,6 +172,7 @@ def fit_trees(
     fold = generator.permutation(len(y))[distinct(person)[1]] % _FOLDS
     if not factors or fold.all() or not fold.any():
         return None
+    wait_passively()
     try:
         import xgboost
     except (ImportError, OSError, ValueError):

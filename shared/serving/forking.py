@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Self
 
+assert sys.platform != "win32"
+
 
 class Forked:
     """With as much of `subprocess.Popen` as a supervisor needs. Its stdin and stdout are pipes."""

@@ -4,8 +4,10 @@ import ctypes
 import gc
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from shared.serving.platform import IS_POSIX
 
 # For a service's processes, before they import numpy or polars. Blocks of rows already use every core, so BLAS threads
 # would only contend; and by default polars' allocator holds on to what it has freed.
@@ -16,12 +18,16 @@ if sys.platform == "linux":
 _KEEPING = {-3: 16 << 20, -1: 256 << 20, -2: 16 << 20, -8: 1}
 
 
+def _from_glibc(name: str) -> Callable[..., int] | None:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" and IS_POSIX else None
+
+
 def keep_freed_memory() -> None:
     """By default a temporary array goes back to the kernel, and its pages fault in again for the next.
 
     A large book's arrays still do, since keeping them would fragment the heap.
     """
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    if mallopt := _from_glibc("mallopt"):
         for option, value in _KEEPING.items():
             mallopt(option, value)
 
@@ -32,7 +38,7 @@ def tune_process() -> None:
 
 
 def release_freed_memory() -> None:
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := _from_glibc("malloc_trim"):
         trim(0)
 
 

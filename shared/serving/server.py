@@ -6,7 +6,6 @@ import os
 import signal
 import socket
 import ssl
-import sys
 import threading
 from collections.abc import Generator
 from contextlib import contextmanager
@@ -14,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import uvicorn
-import uvloop
 from fastapi import FastAPI
 from starlette.types import Receive, Scope, Send
 
 from shared.errors import InputError
 from shared.security.certificates import server_context
 from shared.serving.logs import capture_library_logs, log
+from shared.serving.platform import NO_SOCKET, take_stdin
 from shared.serving.problems import problem
 from shared.serving.settings import ServiceSettings
 
@@ -70,14 +69,16 @@ async def _serve_both(server: uvicorn.Server, listener: socket.socket, app: Fast
 
 
 def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None, inherited: int | None) -> None:
-    """`inherited` is a listening socket from the local launcher, which the service must not outlive."""
+    """`inherited` is a listening socket or NO_SOCKET, from the local launcher, which the service must not outlive."""
     capture_library_logs()
     context = server_context(settings.certificate, settings.key, client_authority)
     if client_authority and (probe := settings.dir / "probe.pem").exists():
         # Whoever issues the callers' certificates, the service's own probe gets in with this one.
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         context.load_verify_locations(probe)
-    listener = listen(settings.host, settings.port) if inherited is None else socket.socket(fileno=inherited)
+    listener = (
+        listen(settings.host, settings.port) if inherited in (None, NO_SOCKET) else socket.socket(fileno=inherited)
+    )
     config = uvicorn.Config(
         app,
         ssl_context_factory=lambda *_: context,
@@ -90,8 +91,8 @@ def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None
     def stop(*_: object) -> None:
         server.should_exit = True
 
-    def stop_with_launcher() -> None:
-        while os.read(sys.stdin.fileno(), 1024):
+    def stop_with_launcher(pipe: int) -> None:
+        while os.read(pipe, 1024):
             pass
         stop()
 
@@ -99,11 +100,12 @@ def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, stop)
     if inherited is not None:
-        threading.Thread(target=stop_with_launcher, daemon=True).start()
+        threading.Thread(target=stop_with_launcher, args=[take_stdin()], daemon=True).start()
     gc.freeze()
     log("started", port=listener.getsockname()[1])
     if settings.health_port:
-        uvloop.run(_serve_both(server, listener, app, listen(settings.host, settings.health_port)))
+        with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
+            runner.run(_serve_both(server, listener, app, listen(settings.host, settings.health_port)))
     else:
         server.run([listener])
     log("stopped")

@@ -1,11 +1,15 @@
 """Settings that both services have. Each reads them from the environment, under its own prefix."""
 
+import re
 from pathlib import Path
+from typing import Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic_settings import BaseSettings
 
 from shared.tables.reader import MAX_BYTES, MAX_ROWS
+
+_LINK = re.compile(r"(tcp|udp|sctp)://")
 
 
 class ServiceSettings(BaseSettings):
@@ -26,6 +30,14 @@ class ServiceSettings(BaseSettings):
     requests_per_second: float = Field(2_000, gt=0)
     lease_seconds: float = Field(15, gt=0)
     max_crashes: int = Field(4, ge=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_service_links(cls, given: Any) -> Any:
+        """Kubernetes gives every pod NAME_PORT=tcp://… for each Service, and a Service may well have our name."""
+        if not isinstance(given, dict):
+            return given
+        return {key: value for key, value in given.items() if not (key.endswith("port") and _LINK.match(str(value)))}
 
     @property
     def certificate(self) -> Path:

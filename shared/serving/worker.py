@@ -17,26 +17,29 @@ from typing import NoReturn
 
 import sqlalchemy as sa
 
-from shared.serving.forking import Forked
 from shared.serving.logs import capture_library_logs, log, log_fault
 from shared.serving.memory import LIBRARY_SETTINGS, keep_freed_memory, release_freed_memory
 from shared.serving.party import Party
+from shared.serving.platform import IS_POSIX, Child, detached, take_stdin
 from shared.serving.settings import ServiceSettings
 from shared.storage.jobs import Job, LeaseLostError, claim, next_due
 
 _POLL_SECONDS = 0.5
 _IDLE_SECONDS = 30
 _LONG_STEP_SECONDS = 4
+_UNWANTED_LEASES = 4
+# Windows has no error of its own for a pipe whose reader has gone.
+_PIPE_CLOSED = (BrokenPipeError,) if IS_POSIX else (OSError,)
 _DATABASE_AWAY = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
 
 
 class WorkerProcess:
     """The parent's side: keeps one child alive."""
 
-    def __init__(self, module: str, settings: ServiceSettings, first: Forked | None = None) -> None:
+    def __init__(self, module: str, settings: ServiceSettings, first: Child | None = None) -> None:
         """`first` is a child that already runs the module's `main`."""
         self._module, self._settings, self._first = module, settings, first
-        self._child: subprocess.Popen[bytes] | Forked | None = None
+        self._child: Child | None = None
         self._stopping = threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, daemon=True)
         self.is_ready = False
@@ -46,7 +49,7 @@ class WorkerProcess:
     def pid(self) -> str:
         return str(self._child.pid if self._child else "none")
 
-    def _start(self) -> subprocess.Popen[bytes] | Forked:
+    def _start(self) -> Child:
         first, self._first = self._first, None
         return first or subprocess.Popen(
             [sys.executable, "-P", "-m", self._module],
@@ -54,15 +57,16 @@ class WorkerProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**LIBRARY_SETTINGS, **os.environ},
-            start_new_session=True,
+            **detached(),
         )
 
     def _supervise(self) -> None:
         while not self._stopping.is_set():
-            with suppress(BrokenPipeError), self._start() as child:
+            with suppress(*_PIPE_CLOSED), self._start() as child:
                 assert child.stdin and child.stdout
                 child.stdin.write(self._settings.model_dump_json().encode() + b"\n")
-                os.set_blocking(child.stdin.fileno(), False)
+                if sys.platform != "win32" and IS_POSIX:
+                    os.set_blocking(child.stdin.fileno(), False)
                 self._child = child
                 self.starts += 1
                 log("worker started", pid=child.pid)
@@ -99,8 +103,8 @@ class _Worker:
         self._has_large_book = False
         self._woken = threading.Event()
 
-    def _follow_parent(self) -> None:
-        while os.read(sys.stdin.fileno(), 4096):
+    def _follow_parent(self, pipe: int) -> None:
+        while os.read(pipe, 4096):
             self._woken.set()
         try:
             if job := self._job:
@@ -109,12 +113,22 @@ class _Worker:
             os._exit(0)
 
     def _keep_lease(self) -> None:
-        seconds = self._party.settings.lease_seconds
+        """Also ends the process if a step runs on long after its job was cancelled, since others wait behind it."""
+        seconds, wanted_at = self._party.settings.lease_seconds, time.monotonic()
         while True:
             time.sleep(seconds / 4)
-            if job := self._job:
-                with suppress(LeaseLostError, *_DATABASE_AWAY):
+            try:
+                if job := self._job:
                     job.renew(seconds)
+            except LeaseLostError:
+                if self._job is job and job and time.monotonic() > wanted_at + _UNWANTED_LEASES * seconds:
+                    log("step abandoned", "warning", job=job.id)
+                    os._exit(1)
+                if self._job is job:
+                    continue
+            except _DATABASE_AWAY:
+                pass
+            wanted_at = time.monotonic()
 
     def _run(self, job: Job) -> None:
         if job.crashes >= self._party.settings.max_crashes:
@@ -150,8 +164,8 @@ class _Worker:
         return 0
 
     def run(self, tidy: Callable[[], None] | None) -> NoReturn:
-        for task in (self._follow_parent, self._keep_lease):
-            threading.Thread(target=task, daemon=True).start()
+        threading.Thread(target=self._follow_parent, args=[take_stdin()], daemon=True).start()
+        threading.Thread(target=self._keep_lease, daemon=True).start()
         tidy_at = time.monotonic()
         while True:
             self._woken.clear()
@@ -168,7 +182,16 @@ class _Worker:
 
 
 def settings_from_parent() -> str:
-    return sys.stdin.readline()
+    return sys.stdin.buffer.readline().decode()
+
+
+def _lower_priority() -> None:
+    if sys.platform == "win32" or not hasattr(os, "setpriority"):
+        return
+    # Linux keeps a priority per thread, and some libraries start threads on import.
+    for thread in [int(task.name) for task in Path("/proc/self/task").glob("*")] or [0]:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, thread, 10)
 
 
 def work(
@@ -180,10 +203,7 @@ def work(
     """The child's side. `step` must end by postponing or finishing the job."""
     capture_library_logs()
     keep_freed_memory()
-    # Linux keeps a priority per thread, and some libraries start threads on import.
-    for thread in [int(task.name) for task in Path("/proc/self/task").glob("*")] or [0]:
-        with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, thread, 10)
+    _lower_priority()
     with suppress(BrokenPipeError):
         os.write(sys.stdout.fileno(), b"ready\n")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

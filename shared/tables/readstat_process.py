@@ -2,7 +2,6 @@
 
 import io
 import os
-import resource
 import sys
 from collections import Counter
 from contextlib import suppress
@@ -52,13 +51,20 @@ def _described(reader: str, name: str, distinct: set[Any], about: Any) -> dict[s
     return {"texts": texts, "is_number": is_number}
 
 
+def _limit_memory(most_bytes: int) -> None:
+    """Windows and macOS have no such limit."""
+    if sys.platform != "win32":
+        with suppress(ImportError, ValueError, OSError):
+            import resource
+
+            resource.setrlimit(resource.RLIMIT_AS, (most_bytes, most_bytes))
+
+
 def main(reader: str, most_rows: str, most_bytes: str) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     import pyreadstat
 
-    # macOS has no such limit.
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_AS, (int(most_bytes), int(most_bytes)))
+    _limit_memory(int(most_bytes))
     read = getattr(pyreadstat, f"read_{reader}")
     file = io.BytesIO(sys.stdin.buffer.read())
     columns, about = read(file, row_limit=int(most_rows), output_format="dict", disable_datetime_conversion=True)
