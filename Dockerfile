@@ -1,12 +1,20 @@
-FROM python:3.11-slim AS build
-RUN pip install --no-cache-dir "uv>=0.9"
+# Any image with Python 3.11, pip and useradd will do.
+ARG BASE_IMAGE=python:3.11-slim
+
+FROM ${BASE_IMAGE} AS build
+# uv's options that say where packages come from. They must lead to torch's CPU build.
+ARG PACKAGE_SOURCE="--torch-backend cpu"
+RUN pip install --no-cache-dir "uv>=0.10"
 WORKDIR /source
 COPY . .
+# xgboost brings a GPU library with it, so its CPU build takes its place.
+# hadolint ignore=SC2086
 RUN uv venv /opt/fairpremium \
-    && uv pip install --python /opt/fairpremium --no-cache --compile-bytecode --torch-backend cpu \
-        --constraint constraints.txt ".[postgres,onnx]"
+    && echo xgboost > excluded.txt \
+    && uv pip install --python /opt/fairpremium --no-cache --compile-bytecode ${PACKAGE_SOURCE} \
+        --constraint constraints.txt --excludes excluded.txt ".[postgres,onnx]" xgboost-cpu
 
-FROM python:3.11-slim
+FROM ${BASE_IMAGE}
 COPY --from=build /opt/fairpremium /opt/fairpremium
 ENV PATH=/opt/fairpremium/bin:$PATH
 # A new named volume takes its owner from the directory that it is mounted on.

@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(PYTHON) scripts/install.py
 SET_UP := pyproject.toml constraints.txt
+IMAGE ?= localhost/fairpremium
 
-.PHONY: demo install test test-slow lint benchmarks openapi
+.PHONY: demo install test test-slow test-lowest image test-image lint benchmarks openapi
 
 demo: install
 	$(BIN)/fairpremium demo --out out/demo
@@ -16,10 +17,26 @@ test: .venv/.installed-dev
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
 
+# The quick tests, on the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	mkdir -p out
+	$(PYTHON) scripts/lowest.py > out/lowest.txt
+	$(INSTALL) dev .venv-lowest out/lowest.txt
+	touch .venv-lowest/.installed
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+# For example: make image ARGS="--build-arg BASE_IMAGE=mirror.example/python:3.11-slim"
+image:
+	buildah build --tag $(IMAGE) $(ARGS) .
+
+test-image: .venv/.installed-dev
+	FAIRPREMIUM_TEST_IMAGE=$(IMAGE) $(BIN)/pytest -q tests/deployment/test_image.py
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports --no-cache
 
 # For example: make benchmarks ARGS="accuracy speed"

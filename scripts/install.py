@@ -1,5 +1,7 @@
 """Makes .venv and installs the project into it, for the Makefile: python scripts/install.py EXTRAS.
 
+Another directory, and another file of constraints, may follow.
+
 It runs before anything is installed, so it uses the standard library alone.
 """
 
@@ -23,9 +25,9 @@ def unsupported(system: str, machine: str, version: tuple[int, ...], libc: str) 
         )
     if (system, machine) not in _SUPPORTED or (system == "Linux" and libc != "glibc"):
         return (
-            "fairpremium runs on Linux with glibc (x86-64 or ARM64) and on Macs with Apple silicon, not on this "
-            f"{system} {machine}: torch has no wheels for Intel Macs or musl, and the services need POSIX. Use Docker "
-            "or WSL."
+            "make sets fairpremium up on Linux with glibc (x86-64 or ARM64) and on Macs with Apple silicon, not on "
+            f"this {system} {machine}. On Windows, use the README's two commands. torch has no wheels for Intel Macs "
+            "or musl, so use Docker there."
         )
     return None
 
@@ -49,12 +51,12 @@ def ensure_environment(directory: Path) -> Path:
     return python
 
 
-def main(extras: str) -> None:
+def main(extras: str, directory: str = ".venv", constraints: str = "constraints.txt") -> None:
     system = platform.system()
     if reason := unsupported(system, platform.machine(), sys.version_info[:2], platform.libc_ver()[0]):
         sys.exit(reason)
-    pip = [ensure_environment(Path(".venv")), "-m", "pip"]
-    install = [*pip, "install", "--quiet", "--constraint", "constraints.txt"]
+    pip = [ensure_environment(Path(directory)), "-m", "pip"]
+    install = [*pip, "install", "--quiet", "--constraint", constraints]
     settings = subprocess.run([*pip, "config", "list"], capture_output=True, text=True, check=True).stdout
     cpu_build = [*install, "--no-deps", "--retries", "1", "--index-url", CPU_INDEX, "torch"]
     if prefers_cpu_index(system, settings) and subprocess.run(cpu_build).returncode:
@@ -63,4 +65,4 @@ def main(extras: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

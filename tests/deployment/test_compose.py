@@ -1,4 +1,4 @@
-"""There is no container engine in CI, so the files are linted and their commands run as local processes."""
+"""The files are linted, and their commands run as local processes. test_image.py runs them from the built image."""
 
 import os
 import re
