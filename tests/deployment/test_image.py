@@ -30,7 +30,8 @@ def buildah(*arguments):
 
 class Deployment:
     def __init__(self, directory):
-        self.dir, self.container, self.databases = directory, buildah("from", "--pull-never", IMAGE), []
+        hosts = [f"--add-host={host}:{address}" for host, address in HOSTS.items()]
+        self.dir, self.container, self.databases = directory, buildah("from", "--pull-never", *hosts, IMAGE), []
         self.config = json.loads(buildah("inspect", "--type", "image", IMAGE))["OCIv1"]["config"]
         self.root = Path(buildah("mount", self.container))
         self.swaps = {"8443": str(free_port()), "8444": str(free_port()), "0.0.0.0": "127.0.0.1"}
@@ -51,7 +52,6 @@ class Deployment:
         options = [f"--volume={self._volume(mount)}" for mount in service["volumes"]]
         options += [f"--env={key}={value}" for key, value in service.get("environment", {}).items()]
         options += [f"--cap-drop={capability}" for capability in service["cap_drop"]]
-        options += [f"--add-host={host}:{address}" for host, address in HOSTS.items()]
         return subprocess.Popen(["buildah", "run", *options, self.container, "--", *words], stdin=subprocess.DEVNULL)
 
     def start_database(self, party):
@@ -96,11 +96,8 @@ def test_the_image_has_no_gpu_library_and_does_not_run_as_root(deployment):
 
 def service_in(runner):
     """buildah does not pass SIGTERM on as an init does."""
-    return next(
-        each
-        for each in psutil.Process(runner.pid).children(recursive=True)
-        if each.uids().real == 10001 and "serve" in each.cmdline()
-    )
+    started = psutil.Process(runner.pid).children(recursive=True)
+    return next(each for each in started if "serve" in each.cmdline() and "python" in each.cmdline()[0])
 
 
 def test_a_private_fit_and_a_quote_are_served_from_the_image(deployment, book):
