@@ -10,7 +10,7 @@ from benchmarks.harness import as_parquet, running, show
 from fairpremium import CustodianClient, InsurerClient
 from ttp_service.release.accounting import DELTA
 
-DRAWS, PEOPLE = 300, 2001
+DRAWS, PEOPLE = 150, 2001
 _SPEC = {"id": "id", "response": "claims", "family": "poisson", "features": ["zone"]}
 _SENSITIVE = {"id": "id", "column": "income", "keep_probability": 1}
 # The first band has half the people in one file, and a quarter in the other, if its edge is the exact median.
