@@ -4,7 +4,7 @@ INSTALL := $(PYTHON) scripts/install.py
 SET_UP := pyproject.toml constraints.txt
 IMAGE ?= localhost/fairpremium
 
-.PHONY: demo install test test-slow test-lowest image test-image lint benchmarks openapi
+.PHONY: demo install test test-slow test-lowest image test-image lint docs benchmarks openapi
 
 demo: install
 	$(BIN)/fairpremium demo --out out/demo
@@ -38,6 +38,10 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports --no-cache
+
+# Builds the site into out/site, and fails on a broken link or anchor.
+docs: .venv/.installed-dev
+	$(BIN)/python -m mkdocs build
 
 # For example: make benchmarks ARGS="accuracy speed"
 benchmarks: .venv/.installed-benchmarks
