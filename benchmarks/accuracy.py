@@ -15,7 +15,7 @@ from benchmarks.harness import Prepared, kl, own_group, privatized, show
 from shared.errors import RefusedFitError
 from shared.records import Floats, Indices
 from ttp_service.exact.checks import cross_check
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 
 DRAWS = 20
 Method = Callable[[Prepared, Indices, float], tuple[Floats, Floats]]

@@ -12,13 +12,13 @@ from scipy.optimize import brentq
 from scipy.stats import beta, norm
 
 from benchmarks.harness import MemoryAccount, Prepared, show
-from shared.modelling.design import Design
+from shared.design.design import Design
 from shared.records import Floats, Indices
-from ttp_service.numerics.layout import Layout
-from ttp_service.numerics.measuring import WHOLE, Query
 from ttp_service.release import mechanism
 from ttp_service.release.accounting import DELTA, units_of
 from ttp_service.release.measure import PaidNoising, PrivateMeasure
+from ttp_service.sums.layout import Layout
+from ttp_service.sums.measuring import WHOLE, Query
 
 DRAWS = 20_000
 _PEOPLE = 200

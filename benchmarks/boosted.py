@@ -7,7 +7,7 @@ from benchmarks import books
 from benchmarks.harness import Prepared, as_table, kl, privatized, seconds, show
 from fairpremium.books import health_book
 from insurer_service.pricing.priced import PricedRows
-from shared.modelling.families import Family
+from shared.solver.families import Family
 
 DRAWS = 8
 

@@ -18,15 +18,15 @@ import numpy as np
 import polars as pl
 
 from fairpremium import CustodianClient, InsurerClient
-from fairpremium.launcher import Services, launch
+from fairpremium.launching.launcher import Services, launch
 from insurer_service.models.preparation import Draft, prepare
 from insurer_service.portfolios.book import Book, read_book
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.rating import Inputs
 from insurer_service.pricing.records import Plan
 from insurer_service.spec import ModelSpec
+from shared.design.design import Design
 from shared.messages import FitRequest
-from shared.modelling.design import Design
 from shared.options import FitOptions
 from shared.records import Floats, Indices
 from shared.security.pseudonyms import people, pseudonymise
@@ -36,7 +36,7 @@ from ttp_service.custody.attributes import Attribute, AttributeSet
 from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.fitting import run_fit
-from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.noise.channel import MISSING, Channel
 from ttp_service.release.accounting import units_of
 from ttp_service.release.measure import PaidNoising, PrivateSet
 from ttp_service.release.mechanism import Integers

@@ -16,7 +16,7 @@ from fairpremium import ServiceError
 from tests.deployed import Site
 from tests.deployment.test_crashes import kill
 from tests.system import SPEC, small_book
-from ttp_service import audit
+from ttp_service import audit_log
 
 KILLS = 200
 # A job that meets several kills in a row is not one that crashes by itself.
@@ -67,7 +67,7 @@ def main() -> None:
         models, http = running.result(), site.http("insurer", "actuary")
         with site.ttp.database.read() as connection:
             delivered = connection.exec_driver_sql("SELECT count(*) FROM fits WHERE status = 'ready'").scalar_one()
-        audit.verify(site.ttp)
+        audit_log.verify(site.ttp)
         found = {
             "Jobs asked for": len(models),
             "With the right prices": sum(site.prices(model).equals(expected) for model in models),

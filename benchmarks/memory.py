@@ -7,7 +7,7 @@ from typing import Self
 
 import psutil
 
-from fairpremium.launcher import Services
+from fairpremium.launching.launcher import Services
 
 
 class PeakMemory(threading.Thread):

@@ -19,11 +19,11 @@ from insurer_service.pricing.priced import PricedBook
 from insurer_service.spec import AuditOptions
 from shared.messages import AuditColumns
 from shared.records import Floats, Indices
-from ttp_service.numerics.measuring import Measure
 from ttp_service.release.accounting import units_of
 from ttp_service.release.measure import PaidNoising, PrivateSet
 from ttp_service.residual import evidence
 from ttp_service.residual.effect import Effect
+from ttp_service.sums.measuring import Measure
 
 
 def _with(frozen: Any, **fields: Any) -> Any:

@@ -1,16 +1,21 @@
 """Discrimination-free insurance prices from privatized sensitive attributes.
 
-The names in `__all__` are the whole public Python API.
+The names in `__all__` are the whole public Python API. `cli/` is the command line, `client/` talks to running services,
+and `study/` does a whole job on one machine.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from fairpremium.old_paths import NEW_NAMES
 from shared import VERSION as __version__
+from shared.moved import keep_importable
+
+keep_importable(NEW_NAMES)
 
 if TYPE_CHECKING:
     from fairpremium.client import AttributeSet, CustodianClient, InsurerClient, Model, Portfolio, Quotes, ServiceError
-    from fairpremium.notebook import Result, inspect, run
+    from fairpremium.study.notebook import Result, inspect, run
 else:
 
     def __getattr__(name: str) -> object:
@@ -20,7 +25,9 @@ else:
         if name not in __all__:
             raise AttributeError(f"module 'fairpremium' has no attribute {name!r}")
         return getattr(
-            import_module("fairpremium.notebook" if name in ("Result", "inspect", "run") else "fairpremium.client"),
+            import_module(
+                "fairpremium.study.notebook" if name in ("Result", "inspect", "run") else "fairpremium.client"
+            ),
             name,
         )
 

@@ -7,7 +7,6 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from shared import limits
 from shared.errors import quoted, suggestion
-from shared.modelling.families import Family
 from shared.options import (
     ColumnName,
     FamilyName,
@@ -19,6 +18,7 @@ from shared.options import (
     is_none,
     is_unused,
 )
+from shared.solver.families import Family
 from shared.tables.dates import DateOrder
 from shared.tables.text import fold
 

@@ -6,14 +6,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from shared import limits
-from shared.modelling.design import Design
-from shared.modelling.families import Family
-from shared.modelling.heads import Heads
-from shared.modelling.splitting import Split
+from shared.design.design import Design
+from shared.heads.heads import Heads
+from shared.heads.splitting import Split
 from shared.options import Estimator, FamilyName, FitOptions, Name, ParityOptions, ReleaseEpsilon
 from shared.records import Flags, Floats, Octets, Record
 from shared.security.keyring import Card, Key, KeyDocument, fingerprint
 from shared.security.pseudonyms import SIZE
+from shared.solver.families import Family
 
 REPEAT = (
     "This repeats an earlier fit, so it was free and got the same answer, without anyone added or erased since. "

@@ -6,7 +6,7 @@ import pytest
 import sqlalchemy as sa
 from hypothesis import settings
 
-from fairpremium.launcher import launch
+from fairpremium.launching.launcher import launch
 from shared.storage.database import Database
 from tests.deployed import Site
 from tests.system import System, small_book

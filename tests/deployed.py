@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import httpx
 
-from fairpremium.credentials import pair, write_connection
+from fairpremium.launching.credentials import pair, write_connection
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from shared.security.certificates import LOOPBACK, Authority, certificate_request

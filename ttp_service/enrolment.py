@@ -11,7 +11,7 @@ from shared.messages import Invitation
 from shared.options import NAME_PATTERN
 from shared.security.keyring import Card, Key, KeyDocument, PublicKeys, from_key_on
 from shared.storage import tokens
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.party import Ttp
 from ttp_service.schema import insurers
 
@@ -53,7 +53,7 @@ def enrol(ttp: Ttp, insurer: str, card: Card, url: str) -> Invitation:
         _store_keys(ttp, connection, insurer, card, linkage_key)
         token_id, token = tokens.issue(connection, "insurer", insurer)
         keys = [each.id for each in card.keys]
-        audit.record(ttp, connection, _ACTOR, "insurer enrolled", insurer=insurer, token=token_id, keys=keys)
+        audit_log.record(ttp, connection, _ACTOR, "insurer enrolled", insurer=insurer, token=token_id, keys=keys)
     return Invitation(
         url=url,
         token=token,
@@ -67,7 +67,7 @@ def enrol(ttp: Ttp, insurer: str, card: Card, url: str) -> Invitation:
 def trust(ttp: Ttp, insurer: str, card: Card) -> None:
     with ttp.database.write(f"insurers/{insurer}") as connection:
         _store_keys(ttp, connection, insurer, card, load_enrolment(ttp, connection, insurer).linkage_key)
-        audit.record(ttp, connection, _ACTOR, "card trusted", insurer=insurer, keys=[each.id for each in card.keys])
+        audit_log.record(ttp, connection, _ACTOR, "card trusted", insurer=insurer, keys=[each.id for each in card.keys])
 
 
 def retire_older_keys(ttp: Ttp, insurer: str, signed_with: str) -> None:
@@ -75,7 +75,7 @@ def retire_older_keys(ttp: Ttp, insurer: str, signed_with: str) -> None:
         stored = load_enrolment(ttp, connection, insurer)
         if len(kept := from_key_on(stored.keys, signed_with)) < len(stored.keys):
             _store_keys(ttp, connection, insurer, Card(party="insurer", keys=kept), stored.linkage_key)
-            audit.record(
+            audit_log.record(
                 ttp, connection, "worker", "older keys retired", insurer=insurer, keys=[each.id for each in kept]
             )
 
@@ -89,10 +89,10 @@ def issue_token(ttp: Ttp, role: str, insurer: str | None) -> str:
         if insurer is not None:
             load_enrolment(ttp, connection, insurer)
         token_id, token = tokens.issue(connection, role, insurer)
-        audit.record(ttp, connection, _ACTOR, "token issued", token=token_id, role=role, insurer=insurer)
+        audit_log.record(ttp, connection, _ACTOR, "token issued", token=token_id, role=role, insurer=insurer)
     return token
 
 
 def note(ttp: Ttp, connection: sa.Connection, action: str, **details: object) -> None:
     """Audits something else that the operator did on the command line."""
-    audit.record(ttp, connection, _ACTOR, action, **details)
+    audit_log.record(ttp, connection, _ACTOR, action, **details)

@@ -1,4 +1,7 @@
-"""The command line. Commands import what they need when they run, so that it starts quickly."""
+"""The command line. Start at `local.run`, the command that most users meet first.
+
+Commands import what they need when they run, so that the command line starts quickly.
+"""
 
 import io
 import os
@@ -46,7 +49,7 @@ def _options(
 def _explain(error: Exception) -> tuple[str, int] | None:
     from pydantic import ValidationError
 
-    from fairpremium.connection import ServiceError
+    from fairpremium.client.connection import ServiceError
     from shared.options import describe
 
     if isinstance(error, ProblemError | ServiceError):

@@ -36,7 +36,7 @@ def pair(
     """Set up both parties, and write their users' connection.json."""
     from urllib.parse import urlsplit
 
-    from fairpremium import credentials
+    from fairpremium.launching import credentials
 
     hosts = [
         [str(urlsplit(url).hostname) for url in urls] for urls in ([ttp_url, public_ttp_url], [public_insurer_url])

@@ -26,8 +26,8 @@ def inspect(
     header_row: int | None = None,
 ) -> None:
     """Show a file's columns as they are understood, and write a starter spec."""
-    from fairpremium.starter_spec import Inspection
-    from fairpremium.uploads import read_file
+    from fairpremium.inputs.uploads import read_file
+    from fairpremium.inspecting.starter_spec import Inspection
     from shared.tables.table import InputOptions
 
     given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet, "header_row": header_row}
@@ -62,9 +62,9 @@ def privatize(
     out: Annotated[Path, typer.Option(help="A new CSV file of ids and noisy values.")],
 ) -> None:
     """Randomize an attribute on this machine, once per person, and print the [sensitive] section for the result."""
-    from fairpremium.privatizing import privatize_table
-    from fairpremium.specfile import SpecFile
-    from fairpremium.uploads import read_file
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.inputs.uploads import read_file
+    from fairpremium.randomizing.privatizing import privatize_table
     from shared.security.files import write_private
     from shared.tables.writer import to_csv
 
@@ -104,7 +104,7 @@ def plan(
     as_json: Annotated[bool, typer.Option("--json")] = False,
 ) -> None:
     """Show the price error to expect at each keep probability and release ε, before collecting anything."""
-    from fairpremium.planning import epsilon_of_keeping, expected_errors
+    from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors
 
     try:
         groups = [float(share) for share in shares.split(",")]

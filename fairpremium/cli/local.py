@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from fairpremium.cli import console
-from fairpremium.hosting import hosting
+from fairpremium.study.hosting import hosting
 from shared.serving.memory import importing
 
 app = typer.Typer()
@@ -46,8 +46,8 @@ def demo(
     import polars as pl
 
     from fairpremium.books import HEALTH_EDGES, health_book
-    from fairpremium.specfile import SpecFile
-    from fairpremium.study import Study
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.study.steps import Study
 
     book = health_book()
     out.mkdir(parents=True, exist_ok=True)
@@ -96,8 +96,8 @@ def run(
     """Start both services, do the whole job through them, and stop them."""
     with hosting(seed) as host, console.progress() as progress:
         with importing():
-            from fairpremium.specfile import SpecFile
-            from fairpremium.study import ExportFormat, Study
+            from fairpremium.inputs.specfile import SpecFile
+            from fairpremium.study.steps import ExportFormat, Study
             from insurer_service.models.reading import Read
 
         exports: list[ExportFormat] = [each.value for each in export or []]
@@ -117,7 +117,7 @@ def up(
     ttp_port: Port = 0,
 ) -> None:
     """Run both services on loopback until interrupted."""
-    from fairpremium.launcher import launch
+    from fairpremium.launching.launcher import launch
 
     if os.environ.get("FAIRPREMIUM_TTP_STUDY_SEED"):
         console.warn(["FAIRPREMIUM_TTP_STUDY_SEED is ignored: only `run --seed` and `demo` have predictable noise."])

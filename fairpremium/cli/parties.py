@@ -181,7 +181,7 @@ def issue_ttp_token(
     key_file: Annotated[Path | None, typer.Option(help="Its key.")] = None,
 ) -> None:
     """Print a new token, or with --out write all that its holder needs."""
-    from fairpremium.credentials import issue_client, write_connection
+    from fairpremium.launching.credentials import issue_client, write_connection
     from shared.security.files import write_private
     from ttp_service import enrolment
 
@@ -205,10 +205,10 @@ def issue_ttp_token(
 @ttp_audit.command("show")
 def show_audit(directory: Directory, after: int = 0) -> None:
     """Print the entries."""
-    from ttp_service import audit
+    from ttp_service import audit_log
 
     with _opened_ttp(directory).database.read() as connection:
-        console.show_json(audit.entries(connection, after))
+        console.show_json(audit_log.entries(connection, after))
 
 
 @ttp_audit.command("verify")
@@ -219,9 +219,9 @@ def verify_audit(
     ] = None,
 ) -> None:
     """Check the whole chain."""
-    from ttp_service import audit
+    from ttp_service import audit_log
 
-    count, last = audit.verify(_opened_ttp(directory), link)
+    count, last = audit_log.verify(_opened_ttp(directory), link)
     print(f"{count:,} entries are intact. Last link: {last}")
 
 
@@ -267,7 +267,7 @@ def issue_insurer_token(
     url: Url = "https://localhost:8443",
 ) -> None:
     """Print a new token, or with --out write all that its holder needs."""
-    from fairpremium.credentials import write_connection
+    from fairpremium.launching.credentials import write_connection
     from shared.security.files import write_private
     from shared.storage import tokens
 

@@ -51,8 +51,8 @@ def _await(client: "fairpremium.InsurerClient", started: "fairpremium.Model") ->
 @attributes.command("put")
 def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()], connection: Connection) -> None:
     """Create a set, or add people to it. Only the id and the sensitive columns are sent."""
-    from fairpremium.specfile import SpecFile
-    from fairpremium.uploads import attributes_upload
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.inputs.uploads import attributes_upload
 
     sections = SpecFile.read(spec)
     with fairpremium.CustodianClient.from_connection(connection) as client:
@@ -107,8 +107,8 @@ def fit(
     claims: Annotated[Path | None, typer.Option(help="A file of claims, joined as the spec's [claims] says.")] = None,
 ) -> None:
     """Fit a model, wait for it, and print its id."""
-    from fairpremium.specfile import SpecFile
-    from fairpremium.uploads import claims_upload, policies_upload
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.inputs.uploads import claims_upload, policies_upload
 
     sections = SpecFile.read(spec)
     wanted = sections.model.model_dump(mode="json")
@@ -140,8 +140,8 @@ def upload(
     spec: Annotated[Path | None, typer.Option(help="For [input]; its sensitive columns are left out.")] = None,
 ) -> None:
     """Store a portfolio for several models to use, and print its id."""
-    from fairpremium.specfile import SpecFile
-    from fairpremium.uploads import read_file
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.inputs.uploads import read_file
     from shared.tables.text import fold
 
     sections = SpecFile.read(spec) if spec else SpecFile(file, {})
@@ -203,7 +203,7 @@ def prices(
     out: Out = None,
 ) -> None:
     """Write prices.csv."""
-    from fairpremium.specfile import SpecFile
+    from fairpremium.inputs.specfile import SpecFile
 
     options = SpecFile.read(spec).input.model_dump() if spec else None
     with fairpremium.InsurerClient.from_connection(connection) as client:

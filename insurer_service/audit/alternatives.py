@@ -13,8 +13,8 @@ from insurer_service.audit.rules import CAPPED, FAIR, REBUILT, REFITTED, WITHOUT
 from insurer_service.audit.yardstick import Yardstick
 from insurer_service.pricing.segments import control_cells, evened_out
 from insurer_service.pricing.validation import score_price
+from shared.design.design import spread_evenly
 from shared.errors import quoted
-from shared.modelling.design import spread_evenly
 from shared.records import Floats
 
 _CAPS_TRIED = 21

@@ -11,8 +11,8 @@ from insurer_service.pricing.segments import control_cells, evened_out
 from insurer_service.transforms.boosting import QUICK, BoostingUnavailableError, fit_trees
 from insurer_service.transforms.transform import Transform
 from shared.messages import AuditColumns
-from shared.modelling.families import Family
 from shared.records import Floats
+from shared.solver.families import Family
 
 # A price of zero or less has no logarithm, so it counts as this share of the mean price.
 _LOWEST_PRICE = 0.01

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.design import Design, distinct_rows
-from shared.modelling.matrix import Matrix
-from shared.modelling.scoring import invert_gram
+from shared.design.design import Design, distinct_rows
+from shared.design.matrix import Matrix
 from shared.records import Floats, Indices
+from shared.solver.scoring import invert_gram
 
 
 @dataclass(frozen=True)

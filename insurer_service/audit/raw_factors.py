@@ -13,7 +13,7 @@ from insurer_service.transforms.banding import fine_edges
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor
 from insurer_service.transforms.transform import Transform
 from shared import limits
-from shared.modelling.design import Design
+from shared.design.design import Design
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels
 

@@ -10,7 +10,7 @@ from insurer_service.audit.gaps import Comparison
 from insurer_service.audit.prices import AuditedPrice
 from insurer_service.pricing.segments import shown_factor
 from insurer_service.transforms.transform import Transform
-from shared.modelling.design import Design
+from shared.design.design import Design
 from shared.records import Floats
 
 

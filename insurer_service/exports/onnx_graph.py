@@ -15,10 +15,10 @@ from insurer_service.transforms.transform import Transform
 from insurer_service.transforms.trees import MOST_LEAVES, Trees
 from shared import VERSION
 from shared.errors import InputError, quoted
-from shared.modelling.families import LOGIT_BOUND, Link
-from shared.modelling.heads import Heads, Network
-from shared.modelling.splitting import LOGIT_STEPS, SMALLEST_CHANCE, Split
+from shared.heads.heads import Heads, Network
+from shared.heads.splitting import LOGIT_STEPS, SMALLEST_CHANCE, Split
 from shared.records import Floats
+from shared.solver.families import LOGIT_BOUND, Link
 
 _OPSETS = [helper.make_opsetid("", 18), helper.make_opsetid("ai.onnx.ml", 2)]
 

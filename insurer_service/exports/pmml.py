@@ -12,8 +12,8 @@ from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, 
 from insurer_service.transforms.transform import Term
 from shared import VERSION
 from shared.errors import InputError, quoted
-from shared.modelling.families import LOGIT_BOUND
 from shared.records import Floats
+from shared.solver.families import LOGIT_BOUND
 
 _DOUBLE = {"optype": "continuous", "dataType": "double"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

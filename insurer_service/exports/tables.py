@@ -17,10 +17,10 @@ from insurer_service.transforms.base_levels import PairEffects, against_base
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Term, Transform
-from shared.modelling.design import side_by_side
-from shared.modelling.families import Family, Link
-from shared.modelling.mixture import fit_single
+from shared.design.design import side_by_side
 from shared.records import Floats
+from shared.solver.families import Family, Link
+from shared.solver.mixture import fit_single
 from shared.tables.writer import to_csv
 
 _TEXT, _NUMBER = pl.String(), pl.Float64()

@@ -21,9 +21,9 @@ from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform
 from shared import VERSION
 from shared.errors import InputError, quoted, suggestion
-from shared.modelling.heads import Heads
-from shared.modelling.pricing import Mixing
-from shared.modelling.splitting import Split
+from shared.heads.heads import Heads
+from shared.heads.pricing import Mixing
+from shared.heads.splitting import Split
 
 # An alternative has one price for everyone, so its tariff has one head.
 _EVERYONE = "all"

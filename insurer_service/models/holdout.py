@@ -7,8 +7,8 @@ import numpy as np
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.validation import score_price
 from insurer_service.transforms.transform import Transform
-from shared.modelling.mixture import fit_single
 from shared.records import Floats
+from shared.solver.mixture import fit_single
 
 # A model must cut the flat price's deviance by this share to count as better.
 _SMALLEST_GAIN = 0.001

@@ -20,14 +20,14 @@ from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
 from shared import limits
+from shared.design.design import Design
 from shared.errors import InputError
+from shared.heads.heads import Heads
+from shared.heads.pricing import Mixing
 from shared.messages import AsPriced, AuditColumns, FitRequest, FitResult
-from shared.modelling.design import Design
-from shared.modelling.heads import Heads
-from shared.modelling.mixture import Credibility, fit_single
-from shared.modelling.pricing import Mixing
 from shared.options import ParityOptions
 from shared.records import Floats, Octets
+from shared.solver.mixture import Credibility, fit_single
 from shared.tables.text import fold
 
 _TOO_FAR_OUT = "A held-out row lies too far outside the fitted ones to be priced. Band the numbers."

@@ -25,8 +25,8 @@ from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.rating import Rating
 from insurer_service.pricing.records import Plan
 from shared.errors import InputError, ProblemError, UnavailableError, listing
+from shared.heads.pricing import choose_mixing
 from shared.messages import Delivery, FitRequest, FitState, Manifest, Prices, in_parts
-from shared.modelling.pricing import choose_mixing
 from shared.serving.logs import log
 from shared.storage import jobs
 from shared.storage.jobs import Job

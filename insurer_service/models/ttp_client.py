@@ -7,9 +7,9 @@ import numpy as np
 
 from insurer_service.party import Insurer
 from shared import limits
+from shared.design.design import Design
 from shared.errors import InputError, UnavailableError
 from shared.messages import Delivery, Enquiry, FitState, Manifest, Prices, Terms
-from shared.modelling.design import Design
 from shared.security import envelope
 from shared.security.certificates import client_context
 

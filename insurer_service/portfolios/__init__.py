@@ -1,1 +1,4 @@
-"""Uploaded policies, and the columns a spec takes from them."""
+"""Uploaded policies, and the exposure and claims that a spec reads from them.
+
+Start at `book.read_book`. `claims.py` joins a file of claims.
+"""

@@ -10,8 +10,8 @@ import polars as pl
 from insurer_service.portfolios import timing
 from insurer_service.portfolios.exposure import Exposure
 from insurer_service.spec import HeldOutPeriod, ModelSpec
+from shared.design.design import distinct
 from shared.errors import InputError, quoted
-from shared.modelling.design import distinct
 from shared.records import Flags, Floats, Indices
 from shared.tables.answers import try_answers
 from shared.tables.dates import read_days

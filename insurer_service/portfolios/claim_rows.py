@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from insurer_service.spec import Claims, ExposureDates, ModelSpec
+from shared.design.design import distinct
 from shared.errors import InputError, quoted
-from shared.modelling.design import distinct
 from shared.records import Flags, Floats, Indices
 from shared.tables.dates import read_days
 from shared.tables.labels import canonical_ids, require_unrounded

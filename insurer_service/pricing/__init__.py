@@ -1,1 +1,4 @@
-"""What prices a policy or a book, with no database and no TTP."""
+"""Prices a policy or a whole book from a fitted model, with no database and no TTP.
+
+Start at `rating.py`, and go on to `priced.py` for a whole book.
+"""

@@ -7,12 +7,12 @@ import numpy as np
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs
 from insurer_service.pricing.records import Evidence
+from shared.design.bands import with_bands
+from shared.design.design import spread_evenly
+from shared.design.matrix import Matrix
 from shared.messages import GroupModel
-from shared.modelling.bands import with_bands
-from shared.modelling.design import spread_evenly
-from shared.modelling.families import inverse_link
-from shared.modelling.matrix import Matrix
 from shared.records import Floats, Indices
+from shared.solver.families import inverse_link
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_PRICES = 3000, 500, 12_000
 _STAGGER = 97

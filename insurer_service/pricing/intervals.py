@@ -12,11 +12,11 @@ from insurer_service.pricing.records import Evidence
 from insurer_service.transforms.base_levels import against_base
 from insurer_service.transforms.factors import NumberFactor
 from insurer_service.transforms.transform import Term, Transform
+from shared.design.design import Design, distinct, distinct_rows, side_by_side
+from shared.design.matrix import Matrix
 from shared.errors import InputError
-from shared.modelling.design import Design, distinct, distinct_rows, side_by_side
-from shared.modelling.families import link_slope
-from shared.modelling.matrix import Matrix
 from shared.records import Floats, Indices
+from shared.solver.families import link_slope
 
 Z = 1.96
 _CHUNK_ROWS = 1000

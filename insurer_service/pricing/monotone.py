@@ -6,11 +6,11 @@ from insurer_service.portfolios.book import Book
 from insurer_service.pricing.rating import Part
 from insurer_service.transforms.monotone import Projection, directions, monotone_steps
 from insurer_service.transforms.transform import Transform
-from shared.modelling.heads import Heads
-from shared.modelling.matrix import Matrix
-from shared.modelling.scoring import solve
-from shared.modelling.splitting import Split
+from shared.design.matrix import Matrix
+from shared.heads.heads import Heads
+from shared.heads.splitting import Split
 from shared.records import Floats
+from shared.solver.scoring import solve
 
 
 def _columns_with(transform: Transform, names: set[str]) -> list[int]:

@@ -12,13 +12,13 @@ from insurer_service.transforms.factors import Factor
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.transforms.trees import Trees
-from shared.modelling.blocks import by_blocks
-from shared.modelling.design import Design
-from shared.modelling.families import inverse_link
-from shared.modelling.heads import Heads
-from shared.modelling.pricing import Mixing
-from shared.modelling.splitting import Split
+from shared.design.design import Design
+from shared.heads.heads import Heads
+from shared.heads.pricing import Mixing
+from shared.heads.splitting import Split
+from shared.parallel.blocks import by_blocks
 from shared.records import Floats, Indices, Record
+from shared.solver.families import inverse_link
 from shared.tables.table import Table
 
 # The trees price each distinct row once, within blocks of this many.

@@ -5,8 +5,8 @@ from pydantic import BaseModel, Field
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted
+from shared.heads.heads import Heads
 from shared.messages import FitResult
-from shared.modelling.heads import Heads
 from shared.options import is_none
 from shared.records import Record
 

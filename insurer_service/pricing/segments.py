@@ -3,7 +3,7 @@
 import numpy as np
 
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
-from shared.modelling.design import distinct
+from shared.design.design import distinct
 from shared.records import Floats, Indices
 from shared.tables.table import Table
 

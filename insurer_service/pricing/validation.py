@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from shared.modelling.families import Family
 from shared.records import Floats
+from shared.solver.families import Family
 
 
 def gini(y: Floats, v: Floats, prices: Floats) -> float:

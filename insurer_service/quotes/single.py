@@ -15,7 +15,7 @@ import numpy as np
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.quotes.quoting import Policy
 from insurer_service.transforms.factors import BadValueError, Factor
-from shared.modelling.families import inverse_link
+from shared.solver.families import inverse_link
 
 # Far from where a price would overflow.
 _LARGEST_SCORE = 300

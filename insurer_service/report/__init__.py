@@ -1,1 +1,4 @@
-"""The evidence report: figures first, then their HTML."""
+"""A model's report, first as figures in JSON and then as a page.
+
+Start at `figures.report_figures`. `page.py` fills in the templates.
+"""

@@ -7,9 +7,9 @@ import numpy as np
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.segments import SMALLEST_SEGMENT, segments_of
 from insurer_service.transforms.factors import LevelFactor
-from shared.modelling.blocks import row_blocks
-from shared.modelling.design import Design, spread_evenly
-from shared.modelling.matrix import Matrix
+from shared.design.design import Design, spread_evenly
+from shared.design.matrix import Matrix
+from shared.parallel.blocks import row_blocks
 from shared.records import Floats, Indices
 
 _HISTOGRAM_BARS = 24

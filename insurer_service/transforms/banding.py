@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from shared.modelling.families import Family
 from shared.records import Floats, Indices
+from shared.solver.families import Family
 
 _CANDIDATES = 100
 # In log-likelihood. The best of a hundred useless cuts gains about 3.

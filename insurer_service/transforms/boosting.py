@@ -10,10 +10,10 @@ import numpy as np
 from insurer_service.transforms.banding import fine_edges
 from insurer_service.transforms.factors import Factor, LevelFactor
 from insurer_service.transforms.trees import MOST_LEAVES, Grid, Trees
+from shared.design.design import Design, distinct, distinct_rows
 from shared.errors import InputError
-from shared.modelling.design import Design, distinct, distinct_rows
-from shared.modelling.families import Family
 from shared.records import Flags, Floats, Indices
+from shared.solver.families import Family
 
 if TYPE_CHECKING:
     import xgboost

@@ -4,12 +4,12 @@ import numpy as np
 
 from insurer_service.transforms.factors import BandFactor
 from insurer_service.transforms.transform import Transform, Values
+from shared.design.design import Design
+from shared.design.matrix import Matrix
 from shared.errors import listing, quoted
-from shared.modelling.blocks import on_threads, split
-from shared.modelling.design import Design
-from shared.modelling.families import Family
-from shared.modelling.matrix import Matrix
+from shared.parallel.blocks import on_threads, split
 from shared.records import Floats
+from shared.solver.families import Family
 
 _SAMPLE_ROWS = 50_000
 _RECOVERABLE = 0.8

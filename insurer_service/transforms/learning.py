@@ -11,8 +11,8 @@ from insurer_service.transforms.factors import EMPTY_LABEL, BadValueError, BandF
 from insurer_service.transforms.interactions import Interaction, side_codes, side_size
 from insurer_service.transforms.transform import Transform, Values
 from shared import limits
+from shared.design.design import distinct
 from shared.errors import InputError, listing, quoted
-from shared.modelling.design import distinct
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels, twin_codes
 from shared.tables.numbers import Numbers, require_readable, try_numbers

@@ -9,11 +9,11 @@ import numpy as np
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.interactions import side_size
 from insurer_service.transforms.transform import Transform
+from shared.design.design import Design, distinct_rows
+from shared.design.matrix import Matrix
 from shared.errors import InputError, quoted
-from shared.modelling.design import Design, distinct_rows
-from shared.modelling.families import Family
-from shared.modelling.matrix import Matrix
 from shared.records import Floats
+from shared.solver.families import Family
 from shared.tables.text import fold
 
 _MOST_STEPS = 5000

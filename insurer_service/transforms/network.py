@@ -3,13 +3,13 @@
 import numpy as np
 from torch import Tensor
 
-from shared.modelling.design import Design, distinct_rows
-from shared.modelling.families import Family
-from shared.modelling.heads import Heads, Network
-from shared.modelling.leverage import leverages
-from shared.modelling.training import Ensemble, Folds, ScaledLoss, one_hot, train
+from shared.design.design import Design, distinct_rows
+from shared.heads.heads import Heads, Network
+from shared.heads.training import Ensemble, Folds, ScaledLoss, one_hot, train
 from shared.options import FitOptions
 from shared.records import Floats, Indices
+from shared.solver.families import Family
+from shared.solver.leverage import leverages
 
 # Below the TTP's default of 1/6, with room for rows that do not match.
 _MOST_LEVERAGE = 0.08

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.interactions import Interaction
-from shared.modelling.design import Design
-from shared.modelling.heads import Network
+from shared.design.design import Design
+from shared.heads.heads import Network
 from shared.records import Record
 from shared.tables.table import Table
 

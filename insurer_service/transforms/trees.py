@@ -14,7 +14,7 @@ from operator import add
 import numpy as np
 
 from insurer_service.transforms.factors import Edges
-from shared.modelling.design import Design, distinct_rows
+from shared.design.design import Design, distinct_rows
 from shared.records import Floats, Masks, Record
 
 MOST_LEAVES = 32

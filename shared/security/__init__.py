@@ -1,1 +1,4 @@
-"""Keys, certificates, envelopes, tokens and pseudonyms."""
+"""Keys, certificates, sealed envelopes and pseudonyms.
+
+Start at `envelope.py`, which seals every message between the two services.
+"""

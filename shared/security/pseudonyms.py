@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 import polars as pl
 
-from shared.modelling.design import distinct
+from shared.design.design import distinct
 from shared.records import Indices, Octets
 
 SIZE = 16

@@ -1,1 +1,4 @@
-"""Databases, encrypted blobs and leased jobs."""
+"""Databases, encrypted blobs and the queue of jobs.
+
+Start at `database.py`. `jobs.py` explains how a job survives a crash.
+"""

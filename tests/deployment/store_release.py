@@ -8,9 +8,9 @@ from pathlib import Path
 
 import polars as pl
 
-from fairpremium.launcher import launch
+from fairpremium.launching.launcher import launch
 from tests.system import SPEC, System, csv, small_book
-from ttp_service import audit
+from ttp_service import audit_log
 
 EXACT = SPEC | {"transform": {"kind": "identity"}, "fit": {"estimator": "corrected-risk"}}
 _NETWORKS = {
@@ -51,7 +51,7 @@ def record(system, target):
         "spec": EXACT,
         "fits_spent": system.spent("members"),
         "private": {"budget": actuary.budget("private")},
-        "audit_link": audit.verify(system.ttp)[1],
+        "audit_link": audit_log.verify(system.ttp)[1],
     }
     (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
     for party in (system.ttp, system.insurer):

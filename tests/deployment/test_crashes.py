@@ -14,7 +14,7 @@ from fairpremium import ServiceError
 from shared.storage.schema import jobs
 from tests.deployed import free_port
 from tests.system import SPEC, eventually, small_book
-from ttp_service import audit
+from ttp_service import audit_log
 
 QUICK = {"lease_seconds": 1}
 
@@ -92,7 +92,7 @@ def test_twenty_kills_lose_and_double_nothing(site):
     actions = [entry["action"] for entry in system.http("ttp", "operator").get("/v1/audit").json()]
     assert (system.spent(name), actions.count("fit ready")) == (21, 21)
     assert any(entry["crashes"] for entry in events(system, "ttp", "fit started"))
-    assert audit.verify(system.ttp)[0] == len(actions)
+    assert audit_log.verify(system.ttp)[0] == len(actions)
 
 
 @pytest.mark.slow

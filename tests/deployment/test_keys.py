@@ -8,7 +8,7 @@ from fairpremium import CustodianClient
 from shared.errors import InputError
 from tests.deployed import outside_authority
 from tests.system import cli, eventually
-from ttp_service import audit
+from ttp_service import audit_log
 
 
 @pytest.mark.slow
@@ -79,7 +79,7 @@ def test_a_backup_restores(site, new_database, book, tmp_path):
     system.serve("ttp", "insurer")
     assert system.prices(model).equals(expected)
     assert system.prices(system.fit(book, name)).equals(expected)
-    assert (system.spent(name), audit.verify(system.ttp)[0] > 5) == (2, True)
+    assert (system.spent(name), audit_log.verify(system.ttp)[0] > 5) == (2, True)
 
 
 def test_lost_keys_are_never_replaced_beside_a_database(site):

@@ -12,7 +12,7 @@ from shared.storage.schema import blobs
 from tests.deployed import free_port
 from tests.deployment.test_crashes import QUICK, events, kill
 from tests.system import SPEC, eventually, small_book
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.release.accounting import units_of
 from ttp_service.schema import releases
 
@@ -24,7 +24,7 @@ def ledger(ttp):
     """The spending, the audit log's record of it, and each stored draw's ciphertext, which any rewrite would change."""
     with ttp.database.read() as connection:
         spent = [row.units for row in connection.execute(releases.select())]
-        logged = [entry["units"] for entry in audit.entries(connection) if entry["action"] == "release spent"]
+        logged = [entry["units"] for entry in audit_log.entries(connection) if entry["action"] == "release spent"]
         draws = connection.execute(blobs.select().where(blobs.c.name.contains("/releases/")))
         return spent, logged, {row.name: row.ciphertext for row in draws}
 

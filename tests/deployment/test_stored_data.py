@@ -10,7 +10,7 @@ import pytest
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
 from tests.system import csv
-from ttp_service import audit
+from ttp_service import audit_log
 
 STORED = sorted((Path(__file__).parent / "stored").iterdir())
 
@@ -42,4 +42,4 @@ def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
     assert not system.actuary.budget("members")["private"]
     if private := expected.get("private"):
         assert system.actuary.budget("private") == private["budget"]
-    assert audit.verify(system.ttp, expected["audit_link"])[0] > 5
+    assert audit_log.verify(system.ttp, expected["audit_link"])[0] > 5

@@ -1,1 +1,4 @@
-"""Attribute sets: randomized once, stored encrypted under pseudonyms."""
+"""Attribute sets: each person's value is randomized once, and stored encrypted under a pseudonym.
+
+Start at `store.upload`, and go on to `attributes.privatize`.
+"""

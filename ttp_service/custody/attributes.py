@@ -20,7 +20,7 @@ from ttp_service.custody.bands import Bands, EdgeSource, choose_bands
 from ttp_service.custody.no_answer import answered_numbers, unanswered_keys
 from ttp_service.custody.private_edges import PrivateQuantiles, cost_of_edges
 from ttp_service.custody.spec import Sensitive
-from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.noise.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
 ERASED = -2

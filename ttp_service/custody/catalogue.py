@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from shared.errors import ForbiddenError, NotFoundError, quoted
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets
 
@@ -49,5 +49,5 @@ def set_budget(ttp: Ttp, actor: str, insurer: str, name: str, fits: int) -> sa.R
     with ttp.database.write(lock_name(insurer, name)) as connection:
         set_id = get_row(connection, insurer, name)["id"]
         connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(fit_budget=fits))
-        audit.record(ttp, connection, actor, "budget set", insurer=insurer, set=name, fits=fits)
+        audit_log.record(ttp, connection, actor, "budget set", insurer=insurer, set=name, fits=fits)
         return get_row(connection, insurer, name)

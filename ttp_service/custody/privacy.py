@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from shared.errors import ConflictError, ForbiddenError, InputError, listing, quoted
 from shared.tables.text import level_key
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.custody.attributes import RARE_PEOPLE, AttributeSet
 from ttp_service.custody.spec import EXACT_SET
 from ttp_service.party import Ttp
@@ -51,7 +51,7 @@ def charge_for_edges(
     entry = {"attribute_set": set_id, "sha256": _EDGES, "fit": _EDGES, "units": units, "created_at": time.time()}
     connection.execute(releases.insert().values(entry))
     spent = round(epsilon_of(units), 4)
-    audit.record(ttp, connection, actor, "release spent", fit=_EDGES, set=name, epsilon=spent, units=units)
+    audit_log.record(ttp, connection, actor, "release spent", fit=_EDGES, set=name, epsilon=spent, units=units)
     return [
         f"Choosing the quantiles privately has spent ε = {spent:.2g} of {epsilon:g}, which leaves "
         f"{epsilon_of(units_of(epsilon) - units):.3g} for fits. Fixed `edges` cost nothing."
@@ -112,7 +112,9 @@ def make_private(
             "same."
         )
     connection.execute(attribute_sets.update().where(attribute_sets.c.id == row["id"]).values(release_epsilon=epsilon))
-    audit.record(ttp, connection, actor, "set made private", insurer=row["insurer"], set=row["name"], epsilon=epsilon)
+    audit_log.record(
+        ttp, connection, actor, "set made private", insurer=row["insurer"], set=row["name"], epsilon=epsilon
+    )
     return [
         f"The set is now private, for good. Earlier fits are not covered: what its {row['fits_spent']} fits as an "
         "exact set have released stays released."

@@ -10,7 +10,7 @@ from shared.options import ColumnName, Options, ReleaseEpsilon
 from shared.serving.app import Calling, PathName
 from shared.serving.bodies import read_upload, upload_schema
 from shared.tables.reader import read_table
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.custody import store
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.dependencies import Service
@@ -81,4 +81,4 @@ def delete_attribute_set(name: PathName, ttp: Service, caller: Calling) -> None:
 def read_audit(ttp: Service, after: Annotated[int, Query(ge=0, lt=1 << 31)] = 0) -> list[dict[str, Any]]:
     """Up to 1,000 entries after the given number."""
     with ttp.database.read() as connection:
-        return audit.entries(connection, after, 1000)
+        return audit_log.entries(connection, after, 1000)

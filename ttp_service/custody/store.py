@@ -11,7 +11,7 @@ from shared.security.pseudonyms import pseudonymise
 from shared.storage.tokens import Caller
 from shared.tables.labels import canonical_ids, read_ids
 from shared.tables.table import Table
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.custody import privacy
 from ttp_service.custody.attributes import AttributeSet, add_people
 from ttp_service.custody.catalogue import DELETED, find_row, get_row, lock_name
@@ -73,7 +73,7 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
             warnings += privacy.make_private(ttp, connection, caller.token_id, row, content, budget, named)
         added = content.records - (stored.records if stored else 0)
         details = {"people": added, **({"release_epsilon": budget} if budget and row is None else {})}
-        audit.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, **details)
+        audit_log.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, **details)
     epsilon = (row and row["release_epsilon"]) or budget
     warnings += privacy.warnings_for(content, is_private=bool(epsilon), is_new=row is None)
     warnings += privacy.weak_promise(content, epsilon) if epsilon else []
@@ -98,7 +98,9 @@ def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int
         content = stored.erase(pseudonyms)
         _save(ttp, connection, set_id, content)
         erased = stored.records - content.records
-        audit.record(ttp, connection, caller.token_id, "people erased", insurer=caller.insurer, set=name, people=erased)
+        audit_log.record(
+            ttp, connection, caller.token_id, "people erased", insurer=caller.insurer, set=name, people=erased
+        )
     ttp.database.scrub()
     return erased, content.records
 
@@ -111,5 +113,5 @@ def delete(ttp: Ttp, caller: Caller, name: str) -> None:
             ttp.blobs.delete(connection, f"fits/{key}/delivery")
         connection.execute(releases.delete().where(releases.c.attribute_set == set_id))
         connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
-        audit.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
+        audit_log.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
     ttp.database.scrub()

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from shared.errors import RefusedFitError
+from shared.heads.heads import Heads
 from shared.messages import CrossCheck, Noise
-from shared.modelling.heads import Heads
 from shared.options import FitOptions
 from shared.records import Floats
 from ttp_service.exact.estimation import Estimation
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.noise_range import NoiseEstimate, describe_noise
-from ttp_service.numerics.released import rounded
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import NoiseEstimate, describe_noise
+from ttp_service.results.released import rounded
 
 _COMPARED_ROWS = 1000
 # The cross-check is a diagnostic, and its matrices grow with the square of this.

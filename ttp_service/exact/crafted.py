@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtr
 
-from shared.modelling.leverage import leverages
 from shared.records import Flags, Floats
+from shared.solver.leverage import leverages
 from ttp_service.exact import guards
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.guards import FEW, Clearance, refusal, top_share
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 from ttp_service.settings import TtpSettings
 
 # Honest values vary by far more than this share of their size.

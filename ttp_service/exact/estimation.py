@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shared.caching import cached_property
-from shared.modelling.blocks import Backend, on_threads
-from shared.modelling.heads import Heads
-from shared.modelling.scoring import Optimum
+from shared.heads.heads import Heads
 from shared.options import FitOptions
+from shared.parallel.blocks import Backend, on_threads
 from shared.records import Flags, Floats
+from shared.solver.scoring import Optimum
 from ttp_service.exact.estimators.classifier import Classifier, fit_classifier
 from ttp_service.exact.estimators.corrected_risk import CorrectedFit, fit_corrected_risk
 from ttp_service.exact.estimators.posterior_mean import fit_posterior_mean
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.shares import estimate_shares
 from ttp_service.exact.estimators.uncertainty import corrected_risk_covariance, posterior_mean_covariance
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.released import draw_errors
+from ttp_service.noise.channel import Channel
+from ttp_service.results.released import draw_errors
 
 
 @dataclass(frozen=True)

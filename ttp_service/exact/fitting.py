@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shared.heads.heads import Heads
 from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
-from shared.modelling.blocks import Backend, on_threads
-from shared.modelling.heads import Heads
-from shared.modelling.peers import ALONE, Peers
+from shared.parallel.blocks import Backend, on_threads
+from shared.parallel.peers import ALONE, Peers
 from shared.records import Floats, Indices
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact import checks, crafted, guards
@@ -20,16 +20,16 @@ from ttp_service.exact.measure import ExactMeasure
 from ttp_service.exact.parity_curve import fit_parity_curve
 from ttp_service.exact.statistics.groups import expected_cost_errors, group_means
 from ttp_service.exact.statistics.proxies import proxy_effect_errors, proxy_strengths
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.delivery import check_size, checked_prices, deliver, level_warnings
-from ttp_service.numerics.noise_range import NoiseEstimate
-from ttp_service.numerics.overlap import find_overlap
-from ttp_service.numerics.released import draw_errors, redrawn
-from ttp_service.numerics.rows import kept_apart
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import NoiseEstimate
 from ttp_service.residual.comparison import compare_with_residual
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.evidence import residual_delivery
+from ttp_service.results.delivery import check_size, checked_prices, deliver, level_warnings
+from ttp_service.results.overlap import find_overlap
+from ttp_service.results.released import draw_errors, redrawn
 from ttp_service.settings import TtpSettings
+from ttp_service.sums.rows import kept_apart
 
 
 @dataclass(frozen=True)

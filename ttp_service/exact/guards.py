@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.design.design import distinct
 from shared.errors import RefusedFitError
-from shared.modelling.blocks import by_blocks
-from shared.modelling.design import distinct
-from shared.modelling.leverage import leverages
-from shared.modelling.peers import Peers
+from shared.parallel.blocks import by_blocks
+from shared.parallel.peers import Peers
 from shared.records import Flags, Floats, Indices
+from shared.solver.leverage import leverages
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.proxies import copies_of_attribute
-from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.noise.channel import MISSING, Channel
 from ttp_service.settings import TtpSettings
 
 FEW = 5

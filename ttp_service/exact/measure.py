@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shared.records import Floats, Indices
-from ttp_service.numerics.measuring import Query
+from ttp_service.sums.measuring import Query
 
 
 @dataclass(frozen=True)

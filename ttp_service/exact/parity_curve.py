@@ -4,13 +4,13 @@ from dataclasses import asdict
 
 import numpy as np
 
+from shared.heads.heads import Heads
 from shared.messages import FitRequest, ParityMetrics
-from shared.modelling.heads import Heads
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.parity_metrics import measure_parity
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.released import rounded
+from ttp_service.noise.channel import Channel
+from ttp_service.results.released import rounded
 
 
 def fit_parity_curve(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from shared.messages import Delivery, FitRequest
-from shared.modelling.blocks import on_threads
-from shared.modelling.peers import Peers
+from shared.parallel.blocks import on_threads
+from shared.parallel.peers import Peers
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact.fitting import Joined, fit_exact
 from ttp_service.settings import TtpSettings

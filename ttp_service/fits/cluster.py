@@ -8,7 +8,7 @@ from typing import Any
 from uuid import uuid4
 
 from shared.errors import InputError, UnavailableError
-from shared.modelling.blocks import Backend, Block, Summation, Terms, add_up
+from shared.parallel.blocks import Backend, Block, Summation, Terms, add_up
 from shared.security.certificates import public_keys
 from ttp_service.fits.cluster_watch import TIMEOUT_SECONDS, LostWorkerError, WatchedCluster
 from ttp_service.settings import TtpSettings

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 
 from shared.errors import ProblemError, RefusedFitError, UnavailableError
 from shared.messages import Delivery, FitRequest, FitState, in_parts
-from shared.modelling.blocks import Backend, on_threads
 from shared.options import check_can_be_private
+from shared.parallel.blocks import Backend, on_threads
 from shared.serving.logs import log
 from shared.storage.jobs import Job
 from ttp_service.custody import catalogue

@@ -8,10 +8,10 @@ import sqlalchemy as sa
 from fastapi import APIRouter, Depends, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
+from shared.design.design import Design
 from shared.errors import ConflictError, InputError
+from shared.heads.pricing import Mixing
 from shared.messages import Enquiry, Manifest, Prices
-from shared.modelling.design import Design
-from shared.modelling.pricing import Mixing
 from shared.security import envelope
 from shared.security.keyring import PublicKeys
 from shared.serving.app import Calling, PathName, Worker

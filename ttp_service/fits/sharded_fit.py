@@ -5,8 +5,8 @@ from functools import partial
 import sqlalchemy as sa
 
 from shared.messages import Delivery, FitRequest
-from shared.modelling.peers import Peers
 from shared.options import check_can_be_private
+from shared.parallel.peers import Peers
 from shared.serving.logs import log
 from shared.storage.jobs import Job
 from ttp_service.custody.public_facts import is_noise_known

@@ -16,15 +16,15 @@ from shared.errors import (
     UnavailableError,
     quoted,
 )
+from shared.heads.heads import Heads
 from shared.messages import Enquiry, FitState, Manifest, Terms
-from shared.modelling.heads import Heads
 from shared.options import Estimator
 from shared.records import Record
 from shared.storage import jobs
 from shared.storage.blobs import under
 from shared.storage.schema import blobs
 from shared.storage.tokens import Caller
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.custody import catalogue
 from ttp_service.custody.public_facts import has_level
 from ttp_service.party import Ttp
@@ -86,7 +86,7 @@ def conclude(ttp: Ttp, connection: sa.Connection, key: str, outcome: FitState) -
     ttp.blobs.delete(connection, f"fits/{key}/request")
     values = {"status": outcome.status, "outcome": outcome.model_dump(exclude={"status"})}
     connection.execute(fits.update().where(fits.c.key == key).values(values))
-    audit.record(ttp, connection, "worker", f"fit {outcome.status}", fit=key, error=outcome.error)
+    audit_log.record(ttp, connection, "worker", f"fit {outcome.status}", fit=key, error=outcome.error)
 
 
 def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
@@ -111,7 +111,7 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
             values = {"key": key, "attribute_set": row["id"], "sha256": manifest.sha256, "parts": manifest.parts}
             connection.execute(fits.insert().values(**values, status="receiving", outcome={}, created_at=time.time()))
         action = "fit opened" if allowed else "fit over budget"
-        audit.record(
+        audit_log.record(
             ttp, connection, caller.token_id, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256
         )
     if not allowed:

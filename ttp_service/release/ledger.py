@@ -11,7 +11,7 @@ from shared.errors import ConflictError, ForbiddenError, RefusedFitError, quoted
 from shared.messages import REPEAT, Delivery, FitRequest, Release, ReleaseBudget
 from shared.records import Counts, Record
 from shared.storage.jobs import Job
-from ttp_service import audit
+from ttp_service import audit_log
 from ttp_service.custody import catalogue
 from ttp_service.custody.public_facts import cautions_for
 from ttp_service.party import Ttp
@@ -92,7 +92,7 @@ def raise_budget(ttp: Ttp, actor: str, insurer: str, name: str, epsilon: float) 
         connection.execute(
             attribute_sets.update().where(attribute_sets.c.id == row["id"]).values(release_epsilon=epsilon)
         )
-        audit.record(
+        audit_log.record(
             ttp, connection, actor, "release budget raised", insurer=insurer, set=name, before=before, after=epsilon
         )
         return catalogue.get_row(connection, insurer, name)
@@ -135,13 +135,13 @@ class StoredAccount:
         values = {"attribute_set": self._set["id"], "sha256": self._sha256, "fit": self._fit, "units": self.units}
         connection.execute(releases.insert().values(**values, created_at=time.time()))
         details = {"set": self._set["name"], "epsilon": _shown(self.units), "units": self.units}
-        audit.record(self._ttp, connection, "worker", "release spent", fit=self._fit, **details)
+        audit_log.record(self._ttp, connection, "worker", "release spent", fit=self._fit, **details)
         self._paid_by = self._fit
 
     def _has_changed_since_paying(self, connection: sa.Connection) -> bool:
         """For draws that do not record their state, the audit log tells."""
         has_paid = False
-        for entry in audit.entries(connection):
+        for entry in audit_log.entries(connection):
             has_paid |= entry["action"] == "release spent" and entry["fit"] == self._paid_by
             is_of_set = (entry.get("insurer"), entry.get("set")) == (self._set["insurer"], self._set["name"])
             if has_paid and is_of_set and entry["action"] in ("people added", "people erased"):

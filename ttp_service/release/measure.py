@@ -8,10 +8,10 @@ import numpy as np
 from shared.messages import FitRequest
 from shared.records import Floats, Indices
 from ttp_service.custody.attributes import AttributeSet
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.measuring import WHOLE, Query
+from ttp_service.noise.channel import Channel
 from ttp_service.release.ledger import Account
 from ttp_service.release.mechanism import GRID, Integers, add_noise, bounded_sums, noise_scale
+from ttp_service.sums.measuring import WHOLE, Query
 
 
 class Noising(Protocol):

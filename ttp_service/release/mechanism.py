@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from shared.modelling.blocks import on_blocks
+from shared.parallel.blocks import on_blocks
 from shared.records import Floats, Indices
-from ttp_service.numerics.measuring import Query
-from ttp_service.numerics.sparse import sparse_rows
 from ttp_service.release.accounting import UNITS_PER_RHO
+from ttp_service.sums.measuring import Query
+from ttp_service.sums.sparse import sparse_rows
 
 # With at most 2¹⁴ dimensions and 2³⁸ people, neither a squared norm nor a sum overflows 64 bits.
 GRID = 1 << 24

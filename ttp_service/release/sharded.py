@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shared.messages import FitRequest
-from shared.modelling.peers import Exchange, Peers
+from shared.parallel.peers import Exchange, Peers
 from shared.records import Floats
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.release.measure import Noising, PrivateSet

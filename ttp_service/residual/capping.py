@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.blocks import by_blocks
-from shared.modelling.peers import Peers
+from shared.parallel.blocks import by_blocks
+from shared.parallel.peers import Peers
 from shared.records import Floats
-from ttp_service.numerics.rows import Rows
 from ttp_service.residual.centring import Centring
 from ttp_service.residual.whitening import INTERCEPT_SHARE, outlier_bound, shrinkage
+from ttp_service.sums.rows import Rows
 
 _MOST_CAPPED = 0.05
 _MOST_CLAIMS = 100

@@ -10,10 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
-from shared.modelling.blocks import row_blocks
-from shared.modelling.scoring import invert_gram
+from shared.parallel.blocks import row_blocks
 from shared.records import Floats
-from ttp_service.numerics.layout import Layout
+from shared.solver.scoring import invert_gram
+from ttp_service.sums.layout import Layout
 
 # Not zero, so that every cell keeps a weighted mean.
 _LEAST_KEPT = 1e-3

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from shared.design.matrix import Matrix
 from shared.messages import CrossCheck, FitRequest, FitResult
-from shared.modelling.families import link_slope
-from shared.modelling.matrix import Matrix
 from shared.options import FitOptions
-from ttp_service.numerics.released import rounded
+from shared.solver.families import link_slope
 from ttp_service.residual.effect import Effect, at_same_total, root_mean_square
 from ttp_service.residual.estimation import ResidualFit
+from ttp_service.results.released import rounded
 
 
 def _like_for_like(request: FitRequest) -> FitRequest:

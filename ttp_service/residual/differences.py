@@ -10,21 +10,21 @@ from functools import partial
 
 import numpy as np
 
-from shared.modelling.blocks import Backend
-from shared.modelling.families import Family, Link, link_slope
-from shared.modelling.mixture import pooling_ridges
-from shared.modelling.scoring import Ridge
-from shared.modelling.splitting import split_price
+from shared.heads.splitting import split_price
+from shared.parallel.blocks import Backend
 from shared.records import Flags, Floats
-from ttp_service.numerics.layout import Squares
-from ttp_service.numerics.measuring import Measure, Query
-from ttp_service.numerics.rows import Rows
-from ttp_service.numerics.softmax import contrasts
+from shared.solver.families import Family, Link, link_slope
+from shared.solver.mixture import pooling_ridges
+from shared.solver.scoring import Ridge
 from ttp_service.residual.capping import cap_residuals
 from ttp_service.residual.centring import Centring, OverTheBook, WithinLevels
 from ttp_service.residual.membership import Membership
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
 from ttp_service.residual.whitening import levelling, whitening
+from ttp_service.sums.layout import Squares
+from ttp_service.sums.measuring import Measure, Query
+from ttp_service.sums.rows import Rows
+from ttp_service.sums.softmax import contrasts
 
 # Two groups' intercepts differ by √2 times a contrast, and a priori by about 0.3.
 _INTERCEPT_START = 2 / 0.3**2

@@ -6,16 +6,16 @@ from statistics import NormalDist
 import numpy as np
 
 from shared.caching import cached_property
+from shared.design.design import Design, spread_evenly
+from shared.design.matrix import Matrix
+from shared.heads.heads import Heads
+from shared.heads.splitting import drawn_prices
 from shared.messages import ProxyEffect
-from shared.modelling.design import Design, spread_evenly
-from shared.modelling.families import link_slope
-from shared.modelling.heads import Heads
-from shared.modelling.matrix import Matrix
-from shared.modelling.splitting import drawn_prices
 from shared.records import Floats, Indices
-from ttp_service.numerics.released import rounded
+from shared.solver.families import link_slope
 from ttp_service.residual.estimation import ResidualFit
 from ttp_service.residual.heads import Errors
+from ttp_service.results.released import rounded
 
 _JUDGED_ROWS = 2000
 _DRAWS_AT_ONCE = 25

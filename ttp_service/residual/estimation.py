@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shared.caching import cached_property
+from shared.design.bands import band_edges, with_bands
 from shared.messages import FitRequest
-from shared.modelling.bands import band_edges, with_bands
-from shared.modelling.blocks import Backend, on_threads
+from shared.parallel.blocks import Backend, on_threads
 from shared.records import Flags, Floats
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.layout import Layout
-from ttp_service.numerics.measuring import Measure
-from ttp_service.numerics.released import draw_errors
-from ttp_service.numerics.rows import Rows
-from ttp_service.numerics.softmax import contrasts
+from ttp_service.noise.channel import Channel
 from ttp_service.residual.differences import ClaimSums, fit_differences, measure_claims
 from ttp_service.residual.heads import Errors, LinearTariff, SplitTariff, Tariff
 from ttp_service.residual.membership import Membership, fit_membership, measure_membership, membership_ridges
 from ttp_service.residual.moments import Solution, Sums
 from ttp_service.residual.noise_rate import without_last_factor
+from ttp_service.results.released import draw_errors
+from ttp_service.sums.layout import Layout
+from ttp_service.sums.measuring import Measure
+from ttp_service.sums.rows import Rows
+from ttp_service.sums.softmax import contrasts
 
 # How a private fit spends its budget, in parts of a hundred.
 MEMBERSHIP_PARTS = 27

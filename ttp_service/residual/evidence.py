@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from shared.design.bands import with_bands
+from shared.design.design import mixed
 from shared.messages import UNTESTED_GROUPS, Delivery, FitResult, GroupAudit, GroupMeans, GroupModel, Noise
-from shared.modelling.bands import with_bands
-from shared.modelling.design import mixed
 from shared.records import Floats, Indices
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.delivery import checked_prices, deliver, level_warnings
-from ttp_service.numerics.measuring import Measure
-from ttp_service.numerics.noise_range import NoiseEstimate, describe_noise
-from ttp_service.numerics.overlap import find_overlap
-from ttp_service.numerics.released import redrawn
-from ttp_service.numerics.rows import Rows
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import NoiseEstimate, describe_noise
 from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit, membership_edges
 from ttp_service.residual.group_audit import AuditSums, slope_errors
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
 from ttp_service.residual.totals import chances_given_claims, group_figures, held_out_deviance
+from ttp_service.results.delivery import checked_prices, deliver, level_warnings
+from ttp_service.results.overlap import find_overlap
+from ttp_service.results.released import redrawn
+from ttp_service.sums.measuring import Measure
+from ttp_service.sums.rows import Rows
 
 _HELD_OUT_PARTS = 3
 _MOST_ROWS_BY_GROUP = 1_500_000

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.design.matrix import Matrix
 from shared.messages import GroupAudit
-from shared.modelling.families import link_slope
-from shared.modelling.matrix import Matrix
-from shared.modelling.peers import Peers
+from shared.parallel.peers import Peers
 from shared.records import Floats, Indices
-from ttp_service.numerics.measuring import Measure
-from ttp_service.numerics.released import coarsen
+from shared.solver.families import link_slope
 from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import AUDIT_PARTS, ResidualFit
 from ttp_service.residual.ratios import Equations, corrected, offsetting_corrections
 from ttp_service.residual.totals import chances_given_claims, group_totals
 from ttp_service.residual.whitening import outlier_bound, shrinkage
 from ttp_service.residual.within_bands import finer_groups
+from ttp_service.results.released import coarsen
+from ttp_service.sums.measuring import Measure
 
 # The columns of the sum. After them come v times each position within a band, the claims' residuals times each p_d,
 # and the price's residuals times each p_d.

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.blocks import Backend, by_blocks
-from shared.modelling.design import Design
-from shared.modelling.families import Family, Link
-from shared.modelling.heads import Heads
-from shared.modelling.mixture import Cells, fit_mixture
-from shared.modelling.scoring import Optimum, invert_gram
-from shared.modelling.splitting import Split
+from shared.design.design import Design
+from shared.heads.heads import Heads
+from shared.heads.splitting import Split
+from shared.parallel.blocks import Backend, by_blocks
 from shared.records import Floats
-from ttp_service.numerics.layout import Layout, Squares
-from ttp_service.numerics.released import draw_errors
-from ttp_service.numerics.rows import Rows
+from shared.solver.families import Family, Link
+from shared.solver.mixture import Cells, fit_mixture
+from shared.solver.scoring import Optimum, invert_gram
 from ttp_service.residual.membership import Membership
+from ttp_service.results.released import draw_errors
+from ttp_service.sums.layout import Layout, Squares
+from ttp_service.sums.rows import Rows
 
 
 @dataclass(frozen=True)

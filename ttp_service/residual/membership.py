@@ -10,17 +10,17 @@ import numpy as np
 from scipy.special import expit
 
 from shared.caching import cached_property
-from shared.modelling.blocks import Backend, by_blocks
-from shared.modelling.design import Design
-from shared.modelling.mixture import MANY_LEVELS
-from shared.modelling.scoring import Ridge
+from shared.design.design import Design
+from shared.parallel.blocks import Backend, by_blocks
 from shared.records import Floats
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.layout import Layout, Squares
-from ttp_service.numerics.measuring import Measure, Query
-from ttp_service.numerics.softmax import contrasts, project_onto_simplex, softmax
+from shared.solver.mixture import MANY_LEVELS
+from shared.solver.scoring import Ridge
+from ttp_service.noise.channel import Channel
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
 from ttp_service.residual.whitening import levelling, outlier_bound, shrinkage, whitening
+from ttp_service.sums.layout import Layout, Squares
+from ttp_service.sums.measuring import Measure, Query
+from ttp_service.sums.softmax import contrasts, project_onto_simplex, softmax
 
 # The prior on g is centred here, at 95%.
 _RECORD_LOGIT = 3.0

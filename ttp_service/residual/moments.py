@@ -8,12 +8,12 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.special import chdtri
 
 from shared.caching import cached_property
-from shared.modelling.blocks import Backend, Block, Terms
-from shared.modelling.scoring import Ridge, invert, learn_strengths, prior_precision, solve
+from shared.parallel.blocks import Backend, Block, Terms
 from shared.records import Floats
-from ttp_service.numerics.layout import Squares
-from ttp_service.numerics.measuring import Query
-from ttp_service.numerics.softmax import contrasts
+from shared.solver.scoring import Ridge, invert, learn_strengths, prior_precision, solve
+from ttp_service.sums.layout import Squares
+from ttp_service.sums.measuring import Query
+from ttp_service.sums.softmax import contrasts
 
 _MAX_STEPS = 40
 # The Newton decrement is the squared distance to the optimum, in standard errors.

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shared.modelling.blocks import Backend
-from shared.modelling.design import Design
-from shared.modelling.scoring import Ridge
+from shared.design.design import Design
+from shared.parallel.blocks import Backend
 from shared.records import Floats
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.layout import Layout
-from ttp_service.numerics.measuring import Measure
-from ttp_service.numerics.noise_range import NoiseEstimate, search_profile
+from shared.solver.scoring import Ridge
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import NoiseEstimate, search_profile
 from ttp_service.residual.membership import Membership, fit_membership, measure_membership
 from ttp_service.residual.moments import Sums
+from ttp_service.sums.layout import Layout
+from ttp_service.sums.measuring import Measure
 
 _CERTAINTY_QUANTILES = (0.3, 0.6, 0.8, 0.93)
 _EXCLUDED = 1e8

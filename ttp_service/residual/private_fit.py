@@ -6,19 +6,19 @@ import numpy as np
 
 from shared.errors import RefusedFitError
 from shared.messages import Delivery, FitRequest
-from shared.modelling.blocks import Backend, on_threads
-from shared.modelling.peers import ALONE, Peers
+from shared.parallel.blocks import Backend, on_threads
+from shared.parallel.peers import ALONE, Peers
 from shared.records import Indices
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.delivery import check_size
-from ttp_service.numerics.measuring import Measure
-from ttp_service.numerics.noise_range import with_margin
-from ttp_service.numerics.rows import Rows
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import with_margin
 from ttp_service.residual.estimation import MEMBERSHIP_PARTS, ResidualFit, membership_layout
 from ttp_service.residual.evidence import residual_delivery
 from ttp_service.residual.membership import matched_share, measure_membership
 from ttp_service.residual.moments import Sums
 from ttp_service.residual.noise_rate import estimate_keep_probability, measure_with_certainty
+from ttp_service.results.delivery import check_size
+from ttp_service.sums.measuring import Measure
+from ttp_service.sums.rows import Rows
 
 # Of the first sum's parts, where the keep probability is unknown.
 _ROUGH_PARTS = 7

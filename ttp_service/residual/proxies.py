@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import chdtri
 
-from shared.modelling.matrix import Matrix
-from shared.modelling.peers import ALONE, Peers
+from shared.design.matrix import Matrix
+from shared.parallel.peers import ALONE, Peers
 from shared.records import Floats, Indices
 from ttp_service.residual.effect import Effect
 

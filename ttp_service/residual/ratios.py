@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.peers import Peers
+from shared.parallel.peers import Peers
 from shared.records import Floats
 
 _MOST_STEPS = 30

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.design.design import Design, distinct
 from shared.messages import GroupMeans
-from shared.modelling.blocks import by_blocks, on_blocks
-from shared.modelling.design import Design, distinct
-from shared.modelling.peers import Peers
+from shared.parallel.blocks import by_blocks, on_blocks
+from shared.parallel.peers import Peers
 from shared.records import Floats, Indices
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.layout import Layout
-from ttp_service.numerics.measuring import Measure, Query
-from ttp_service.numerics.released import coarsen, draw_errors, rounded
-from ttp_service.numerics.rows import Rows
+from ttp_service.noise.channel import Channel
 from ttp_service.residual.membership import Membership
 from ttp_service.residual.whitening import outlier_bound, shrinkage
+from ttp_service.results.released import coarsen, draw_errors, rounded
+from ttp_service.sums.layout import Layout
+from ttp_service.sums.measuring import Measure, Query
+from ttp_service.sums.rows import Rows
 
 # Under privacy noise, this share of the people is cut back to the bound.
 _CUT_BACK = 0.02

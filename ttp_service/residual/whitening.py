@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from shared.modelling.peers import Peers
+from shared.parallel.peers import Peers
 from shared.records import Floats
-from ttp_service.numerics.layout import Layout
+from ttp_service.sums.layout import Layout
 
 INTERCEPT_SHARE = 0.3
 # Levels much thinner than this share of the rows get less of the norm: little can be learned of them anyway.

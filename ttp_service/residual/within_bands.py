@@ -11,7 +11,7 @@ and θ is solved from the measured sums of (ψ − p) · v · u.
 
 import numpy as np
 
-from shared.modelling.peers import Peers
+from shared.parallel.peers import Peers
 from shared.records import Floats
 
 _RIDGE = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 
 from shared.errors import UnavailableError
 from shared.messages import Delivery, FitRequest, Prices
-from shared.modelling.peers import combine
+from shared.parallel.peers import combine
 from ttp_service.shards.dealing import Array, Line, Packed
 from ttp_service.shards.shard import Finished, Join, Question, Work
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from shared.messages import Delivery, FitRequest
-from shared.modelling.peers import Peers
+from shared.parallel.peers import Peers
 from shared.records import Indices
 from ttp_service.shards.dealing import POSITIONS, Array, Line, Outline
 

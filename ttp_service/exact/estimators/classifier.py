@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.bands import with_bands
-from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
-from shared.modelling.design import Design
-from shared.modelling.scoring import Evaluation, Optimum, Ridge, minimise
+from shared.design.bands import with_bands
+from shared.design.design import Design
+from shared.parallel.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.records import Floats
+from shared.solver.scoring import Evaluation, Optimum, Ridge, minimise
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.softmax import contrasts, softmax
+from ttp_service.noise.channel import Channel
 from ttp_service.residual.membership import membership_ridges
+from ttp_service.sums.softmax import contrasts, softmax
 
 
 def _terms(block: Block, noise: Floats, coefficients: Floats, curvature: bool) -> Terms:

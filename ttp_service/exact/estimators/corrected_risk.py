@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from shared.errors import RefusedFitError
-from shared.modelling.blocks import Backend, Block, Summation, Terms, on_threads, split
-from shared.modelling.families import LOGIT_BOUND, Family
-from shared.modelling.leverage import gram_term
-from shared.modelling.scoring import solve
+from shared.parallel.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.records import Floats, Indices
+from shared.solver.families import LOGIT_BOUND, Family
+from shared.solver.leverage import gram_term
+from shared.solver.scoring import solve
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 
 _MAX_STEPS = 60
 REMEDIES = (

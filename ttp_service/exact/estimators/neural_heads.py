@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shared.modelling.heads import Heads
-from shared.modelling.training import Ensemble, Folds, ScaledLoss, one_hot, tensor, train
+from shared.heads.heads import Heads
+from shared.heads.training import Ensemble, Folds, ScaledLoss, one_hot, tensor, train
 from shared.options import FitOptions
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import MISSING, Channel
+from ttp_service.noise.channel import MISSING, Channel
 
 
 def fit_neural_heads(

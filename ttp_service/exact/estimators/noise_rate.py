@@ -6,15 +6,15 @@ policies are anchors, whose level is practically certain.
 
 import numpy as np
 
-from shared.modelling.blocks import on_threads, split
-from shared.modelling.scoring import Optimum, Ridge
 from shared.options import FitOptions
+from shared.parallel.blocks import on_threads, split
 from shared.records import Floats
+from shared.solver.scoring import Optimum, Ridge
 from ttp_service.exact.estimators.classifier import fit_softmax
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.noise_range import NoiseEstimate, search_profile, with_margin
-from ttp_service.numerics.softmax import softmax
+from ttp_service.noise.channel import Channel
+from ttp_service.noise.noise_range import NoiseEstimate, search_profile, with_margin
+from ttp_service.sums.softmax import softmax
 
 
 class _Profile:

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shared.modelling.design import Design
-from shared.modelling.heads import Heads
-from shared.modelling.training import Ensemble, ScaledLoss, batches, one_hot, tensor
+from shared.design.design import Design
+from shared.heads.heads import Heads
+from shared.heads.training import Ensemble, ScaledLoss, batches, one_hot, tensor
 from shared.options import ParityOptions
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.statistics.parity_metrics import claim_strata
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 
 _ENCODER, _REST, _TOP = 8, 16, 12
 _BATCH = 4096

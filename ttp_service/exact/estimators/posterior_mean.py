@@ -1,11 +1,11 @@
 """The posterior-mean estimator: all heads together, on the mean E[Y given x̃, s] = v · Σ_d r_d μ(x̃, d)."""
 
-from shared.modelling.blocks import Backend, on_threads
-from shared.modelling.mixture import Cells, fit_mixture
-from shared.modelling.scoring import Optimum
+from shared.parallel.blocks import Backend, on_threads
 from shared.records import Flags, Floats
+from shared.solver.mixture import Cells, fit_mixture
+from shared.solver.scoring import Optimum
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 
 
 def fit_posterior_mean(

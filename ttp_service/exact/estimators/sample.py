@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from shared.caching import cached_property
-from shared.modelling.design import Design
-from shared.modelling.families import Family
-from shared.modelling.peers import ALONE, Peers
+from shared.design.design import Design
+from shared.parallel.peers import ALONE, Peers
 from shared.records import Flags, Floats, Indices
-from ttp_service.numerics.channel import MISSING
-from ttp_service.numerics.rows import Rows
+from shared.solver.families import Family
+from ttp_service.noise.channel import MISSING
+from ttp_service.sums.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.softmax import project_onto_simplex
+from ttp_service.noise.channel import Channel
+from ttp_service.sums.softmax import project_onto_simplex
 
 
 def memberships(sample: Sample, channel: Channel, prior: Floats | None) -> Floats:

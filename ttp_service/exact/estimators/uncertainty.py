@@ -8,16 +8,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from shared.modelling.blocks import Block, Terms, on_threads, split
-from shared.modelling.design import Design, largest
-from shared.modelling.scoring import Optimum, invert
+from shared.design.design import Design, largest
+from shared.parallel.blocks import Block, Terms, on_threads, split
 from shared.records import Floats
+from shared.solver.scoring import Optimum, invert
 from ttp_service.exact.estimators.classifier import Classifier
 from ttp_service.exact.estimators.corrected_risk import CorrectedFit
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.softmax import contrasts
-from ttp_service.numerics.sparse import sparse_rows
+from ttp_service.noise.channel import Channel
+from ttp_service.sums.softmax import contrasts
+from ttp_service.sums.sparse import sparse_rows
 
 _EXTREMES = 10
 

@@ -1,1 +1,4 @@
-"""Aggregates by group, corrected for the noise."""
+"""Figures by group on an exact set, corrected for the noise.
+
+Start at `groups.py`.
+"""

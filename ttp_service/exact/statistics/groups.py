@@ -6,8 +6,8 @@ from shared.messages import GroupMeans
 from shared.records import Floats
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.estimators.uncertainty import flatten_extremes
-from ttp_service.numerics.channel import Channel
-from ttp_service.numerics.released import coarsen, draw_errors
+from ttp_service.noise.channel import Channel
+from ttp_service.results.released import coarsen, draw_errors
 
 
 def group_means(sample: Sample, channel: Channel, prices: list[Floats], generator: np.random.Generator) -> GroupMeans:

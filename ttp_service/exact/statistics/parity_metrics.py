@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared.modelling.bands import quantile_bands
+from shared.design.bands import quantile_bands
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
 

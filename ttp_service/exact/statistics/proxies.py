@@ -5,7 +5,7 @@ from scipy.special import chdtri
 
 from shared.records import Floats, Indices
 from ttp_service.exact.estimators.sample import Sample
-from ttp_service.numerics.channel import Channel
+from ttp_service.noise.channel import Channel
 
 _CHANCE = 0.001
 

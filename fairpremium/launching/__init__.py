@@ -1,0 +1,4 @@
+"""Starts both services on this machine, with new keys and credentials.
+
+Start at `launcher.launch`.
+"""

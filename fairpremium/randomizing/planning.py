@@ -1,0 +1,91 @@
+"""The price error to expect at each ε, before any data is collected.
+
+In one segment of the book, the claim rates of those who report each level s have Poisson errors and
+equal Σ_d P(d given s) μ_d. Inverting that gives the errors of the μ_d, and so of the fair price. It is the
+error of an unpooled fit; pooling makes best estimates somewhat better, and much better under heavy noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared.errors import InputError
+from shared.records import Floats
+from ttp_service.noise.channel import Channel
+
+# The share of people whose claims stay under the cap.
+_UNCAPPED = 0.98
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Root mean square errors, as shares of the price."""
+
+    epsilon: float | None
+    keep_probability: float
+    fair_price: float
+    best_estimates: list[float]
+    release_epsilon: float | None = None
+
+
+def epsilon_of_keeping(keep: float, levels: int) -> float:
+    if levels < 2:
+        raise InputError("Give at least two group shares.")
+    return float(Channel.randomized_response(levels, keep).epsilon or np.inf)
+
+
+def _release_noise(release_epsilon: float, claim_rate: float) -> float:
+    """The privacy noise in one segment's claims by reported level, in units of one typical claim."""
+    from scipy.stats import poisson
+
+    from ttp_service.release.accounting import units_of
+    from ttp_service.release.mechanism import GRID, noise_scale
+    from ttp_service.residual.estimation import CLAIM_PARTS
+    from ttp_service.residual.whitening import INTERCEPT_SHARE
+    from ttp_service.sums.measuring import WHOLE
+
+    cap = max(float(poisson.ppf(_UNCAPPED, claim_rate)), 1) - min(claim_rate, 0.5)
+    scale = noise_scale(units_of(release_epsilon) * CLAIM_PARTS // WHOLE) / GRID
+    return float(scale * cap / np.sqrt(1 - INTERCEPT_SHARE))
+
+
+def _covariance(channel: Channel, mix: Floats, claims: float, noise: float) -> Floats:
+    joint = channel.matrix * mix
+    reported = joint.sum(axis=1)
+    posterior = joint / reported[:, None]
+    # The segment's total is public, so the noise blurs only how it divides.
+    variance = np.diag(claims * reported) + noise**2 * (np.eye(len(mix)) - 1 / len(mix))
+    slopes = claims * reported[:, None] * posterior
+    return np.linalg.inv(slopes.T @ np.linalg.solve(variance, slopes))
+
+
+def expected_errors(
+    policies: int,
+    claim_rate: float,
+    shares: list[float],
+    epsilon: float | None,
+    coefficients: int,
+    proxy: float,
+    dispersion: float,
+    release_epsilon: float | None = None,
+) -> Expectation:
+    """`proxy` is the share of the attribute's variance that the factors explain."""
+    if len(shares) < 2 or min(shares) <= 0 or not abs(sum(shares) - 1) <= 0.005:
+        raise InputError("Give at least two group shares, each above 0, that add up to 1.")
+    if not (claim_rate > 0 and dispersion > 0 and 0 <= proxy < 1 and (epsilon is None or epsilon > 0)):
+        raise InputError(
+            "The claim rate, the dispersion and ε must be above 0, and the proxy strength from 0 to below 1."
+        )
+    book, levels = np.array(shares) / sum(shares), len(shares)
+    keep = 1.0 if epsilon is None else Channel.keep_probability_of(levels, epsilon)
+    channel = Channel.randomized_response(levels, keep)
+    # Segments lean toward each group in turn, just enough to explain `proxy` of the variance.
+    mixes = book + np.sqrt(proxy) * (np.eye(levels) - book)
+    claims = policies * claim_rate / (coefficients * dispersion)
+    if release_epsilon is not None and not 0.01 <= release_epsilon <= 1000:
+        raise InputError("The release ε must be from 0.01 to 1000.")
+    noise = 0.0 if release_epsilon is None else _release_noise(release_epsilon, claim_rate)
+    covariance = np.average([_covariance(channel, mix, claims, noise) for mix in mixes], axis=0, weights=book)
+    return Expectation(
+        epsilon, keep, float(np.sqrt(book @ covariance @ book)), np.sqrt(np.diag(covariance)).tolist(), release_epsilon
+    )

@@ -1,1 +1,0 @@
-"""Designs, loss families, solvers and tariffs, as functions over arrays."""

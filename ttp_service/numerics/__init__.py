@@ -1,1 +1,0 @@
-"""Arithmetic that every estimator uses. It holds no attribute."""

@@ -1,0 +1,56 @@
+"""The checks and the wrapping that every fit's answer gets."""
+
+import numpy as np
+
+from shared import limits
+from shared.errors import RefusedFitError, listing, quoted
+from shared.heads.heads import Heads
+from shared.heads.pricing import Mixing
+from shared.messages import Delivery, FitRequest, FitResult, Prices
+from shared.parallel.peers import ALONE, Peers
+from shared.records import Floats
+
+_HELD_OUT_WITHHELD = (
+    "The TTP left out its figures for the held-out part, which has too few people, or a few who stand out too far. "
+    "The prices and the other held-out figures are unaffected."
+)
+
+
+def checked_prices(heads: Heads, best_estimates: Floats, peers: Peers = ALONE) -> Floats:
+    if peers.any(not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0)):
+        raise RefusedFitError(
+            "The fit gives some policies no finite, positive price. Band the numbers that have outliers."
+        )
+    return best_estimates
+
+
+def level_warnings(levels: list[str], measurable: list[bool], shares: Floats) -> list[str]:
+    faint = [level for level, seen in zip(levels, measurable, strict=True) if not seen]
+    absent = [level for level, share in zip(levels, shares, strict=True) if share == 0]
+    warnings = []
+    if faint:
+        warnings.append(
+            f"At this noise there are too few people in {listing(map(quoted, faint))} to measure. The best estimates "
+            "for them are weak, and the report gives them no group figures."
+        )
+    if absent:
+        warnings.append(f"The estimated share of {listing(map(quoted, absent))} is zero, so it has no weight in P*.")
+    return warnings
+
+
+def check_size(request: FitRequest, levels: int) -> None:
+    if (size := levels * request.design.width) > limits.COEFFICIENTS:
+        raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
+    if request.as_priced and len(request.as_priced.multipliers) not in (1, levels):
+        raise RefusedFitError("The parts of the premium have different sensitive levels. Fit the model again.")
+
+
+def deliver(request: FitRequest, result: FitResult, best_estimates: Floats, peers: Peers = ALONE) -> Delivery:
+    """With the prices of this peer's rows."""
+    result = result.model_copy(update={"scores_short_exposures": True})
+    if request.held_out.any() and result.held_out_deviance is None:
+        result = result.model_copy(update={"warnings": [*result.warnings, _HELD_OUT_WITHHELD]})
+    step, positions = request.price_step, peers.positions
+    best_estimates = best_estimates[:, slice(None, None, step) if positions is None else positions % step == 0].copy()
+    fair = Mixing(distribution=result.shares).fair(best_estimates)
+    return Delivery(result=result, prices=Prices(best_estimates=best_estimates, fair=fair))
