@@ -19,11 +19,11 @@ import polars as pl
 
 from fairpremium import CustodianClient, InsurerClient
 from fairpremium.launching.launcher import Services, launch
-from insurer_service.models.preparation import Draft, prepare
+from insurer_service.models.preparation import prepare
 from insurer_service.portfolios.book import Book, read_book
 from insurer_service.pricing.priced import PricedBook, PricedRows
 from insurer_service.pricing.rating import Inputs
-from insurer_service.pricing.records import Plan
+from insurer_service.pricing.records import Draft, Plan
 from insurer_service.spec import ModelSpec
 from shared.design.design import Design
 from shared.messages import FitRequest

@@ -2,7 +2,7 @@
 
 import sys
 
-from insurer_service.models.steps import Steps
+from insurer_service.models.jobs import ModelJobs
 from insurer_service.models.ttp_client import TtpClient
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
@@ -15,8 +15,8 @@ def main() -> None:
     sys.modules |= dict.fromkeys({"pandas", "sklearn"} - set(sys.modules))  # type: ignore[arg-type]
     wait_passively()
     insurer = Insurer(InsurerSettings.model_validate_json(settings_from_parent()))
-    steps = Steps(insurer, TtpClient(insurer))
-    work(insurer, steps.step, steps.give_up)
+    jobs = ModelJobs(insurer, TtpClient(insurer))
+    work(insurer, jobs.step, jobs.give_up)
 
 
 if __name__ == "__main__":

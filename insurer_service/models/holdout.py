@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from insurer_service import compatibility
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.validation import score_price
 from insurer_service.transforms.transform import Transform
@@ -36,11 +37,9 @@ def _best_estimate_deviance(priced: PricedBook) -> float | None:
     if not priced.single or priced.single.unconstrained or book.spec.base_price or result.held_out_deviance is None:
         return None
     exposure, as_sent = book.v[book.held_out], book.without_offset().v[book.held_out]
-    if (
-        book.spec.family == "bernoulli"
-        and as_sent.min() < 1
-        and (book.offset is not None or not result.scores_short_exposures)
-    ):
+    has_short_trials = book.spec.family == "bernoulli" and as_sent.min() < 1
+    # The TTP gets an offset as part of the exposure, so it cannot tell how long such a row really is.
+    if has_short_trials and (book.offset is not None or not compatibility.scores_short_exposures(result)):
         return None
     return result.held_out_deviance * float(as_sent.sum() / exposure.sum())
 

@@ -70,5 +70,5 @@ def price_book(insurer: Insurer, model: str, rating: Rating | None = None) -> Pr
         plans = [store.plan_of(connection, part.model) for part in rating.parts]
         evidence = [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
     table = load_table(insurer, plan)
-    book, rows = read_book(table, plan.spec), PricedRows(rating, table, rating.read(table))
+    book, rows = read_book(table, plan.spec), PricedRows.of(rating, table)
     return PricedBook(plan, book, rows, evidence, *_claims(insurer, rows, book, plans))

@@ -1,4 +1,4 @@
-"""The insurer's own half of a fit: T, the unaware price, and the request for the TTP."""
+"""The insurer's half of a fit: the transform, the unaware price, and the request for the TTP. Start at `prepare`."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,50 +8,28 @@ import numpy as np
 import polars as pl
 
 from insurer_service.audit.columns import audit_columns
+from insurer_service.compatibility import NEWEST, TtpFeatures
 from insurer_service.portfolios.book import Book
-from insurer_service.pricing.monotone import held_monotone
-from insurer_service.pricing.rating import OwnModel, Part, Rating
-from insurer_service.pricing.records import Evidence
+from insurer_service.pricing.rating import OwnModel, Part
+from insurer_service.pricing.records import Draft
 from insurer_service.transforms import diagnosis
-from insurer_service.transforms.boosting import QUICK, THOROUGH, BoostingUnavailableError, Effort, fit_trees
 from insurer_service.transforms.learning import learn_factors
-from insurer_service.transforms.monotone import Projection, directions, monotone_steps
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
-from insurer_service.transforms.trees import Trees
+from insurer_service.unaware.boosted import flexible_price
+from insurer_service.unaware.glm import fit_glm
+from insurer_service.unaware.interface import TrainingData, UnawareFit
+from insurer_service.unaware.kinds import kind_for
 from shared import limits
 from shared.design.design import Design
 from shared.errors import InputError
-from shared.heads.heads import Heads
-from shared.heads.pricing import Mixing
-from shared.messages import AsPriced, AuditColumns, FitRequest, FitResult
+from shared.messages import AsPriced, AuditColumns, FitRequest
 from shared.options import ParityOptions
 from shared.records import Floats, Octets
-from shared.solver.mixture import Credibility, fit_single
 from shared.tables.text import fold
 
 _TOO_FAR_OUT = "A held-out row lies too far outside the fitted ones to be priced. Band the numbers."
-
-
-class Draft(OwnModel):
-    warnings: list[str] = []
-    figures_cover: list[str] = []
-    glm: Heads | None = None
-
-    def evidence(self, model: str, result: FitResult, book: Book) -> Evidence:
-        fitted = Part(**self.own_fields(), model=model, heads=result.heads, split=result.split)
-        part = held_monotone(fitted, book) if book.spec.transform.monotone else fitted
-        mixing = Mixing(distribution=result.shares)
-        return Evidence(
-            rating=Rating(
-                parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity
-            ),
-            result=result,
-            warnings=self.warnings,
-            figures_cover=self.figures_cover,
-            glm=self.glm,
-            unconstrained=None if part is fitted else fitted,
-        )
+_LARGEST_PRICE = 1e30
 
 
 @dataclass(frozen=True)
@@ -79,75 +57,24 @@ def _with_network(book: Book, transform: Transform, values: Values) -> Transform
     )
 
 
-def _fit_glm(book: Book, design: Design) -> Heads:
-    """Shrunk as the heads are, so that the two prices differ by the attribute's effect alone."""
-    spec, rows = book.spec, book.fitted_rows
-    shrinks: Credibility = "every factor" if spec.fit.estimator == "residual" else "many levels"
-    if spec.fit.estimator == "corrected-risk" and not spec.fit.penalty:
-        shrinks = "none"
-    coefficients = fit_single(design, book.y[rows], book.v[rows], spec.loss_family, credibility=shrinks)
-    return Heads.linear(spec.loss_family.link, coefficients)
-
-
-def _fit_networks(book: Book, design: Design) -> Heads:
-    from insurer_service.transforms.network import fit_unaware_networks
-
-    spec, rows = book.spec, book.fitted_rows
-    return fit_unaware_networks(
-        design, book.y[rows], book.v[rows], book.person[rows], spec.loss_family, spec.fit, spec.seed
-    )
-
-
 def _encoder_groups(book: Book, transform: Transform) -> list[list[int]]:
     groups = [set(map(fold, names)) for names in book.spec.parity.encoders.values()] if book.spec.parity else []
     found = [[index for index, term in enumerate(transform.terms) if fold(term.name) in names] for names in groups]
     return [group for group in found if group]
 
 
-def _boost(
-    book: Book, own: OwnModel, values: Values, fitted: Design, effort: Effort, warnings: list[str]
-) -> Trees | None:
-    spec, rows, factors = book.spec, book.fitted_rows, own.transform.factors
-    columns, start = [values[factor.name][rows] for factor in factors], own.unaware.members[0].scores(fitted)[0]
-    claims = (book.y[rows], book.v[rows], book.person[rows])
-    monotone = directions(factors, spec.transform.monotone if effort is THOROUGH else {})
-    try:
-        return fit_trees(factors, columns, start, *claims, spec.loss_family, effort, spec.seed, monotone)
-    except BoostingUnavailableError as error:
-        if effort is THOROUGH:
-            raise
-        warnings.append(f"{error} Until then the GLM stands in for the trees, so an interaction may pass for a proxy.")
-        return None
-
-
-def _own_prices(
-    book: Book, transform: Transform, values: Values, design: Design, sends_flexible: bool, warnings: list[str]
-) -> tuple[Draft, Floats, Floats | None]:
-    """The insurer's model, its unaware price, and m where that is another price."""
-    spec, fitted = book.spec, design.take(book.fitted)
-    steps = monotone_steps(transform, spec.transform.monotone)
-    glm = own = Draft(transform=transform, unaware=_fit_glm(book, fitted))
-    flexible = None
-    # m must be free to follow the claims, so monotone trees cannot stand in for it.
-    if sends_flexible and (spec.fit.heads != "boosted" or len(steps)):
-        flexible = glm.with_trees(_boost(book, glm, values, fitted, QUICK, warnings), values, design)
-    if spec.fit.heads == "boosted":
-        if len(steps):
-            project = Projection.of(steps, fitted, book.v[book.fitted], spec.loss_family)
-            start = Heads.linear("log", project(glm.unaware.members[0].layers[0]))
-            own = Draft(transform=transform, unaware=start, glm=glm.unaware)
-        trees = _boost(book, own, values, fitted, THOROUGH, warnings)
-        return (
-            own.model_copy(update={"is_boosted": True, "trees": trees}),
-            own.with_trees(trees, values, design),
-            flexible,
-        )
-    if spec.base_price:
-        base = Multiplier.of(book.table, spec.base_price, "base price")
-        return own.model_copy(update={"base_price": base}), base.from_table(book.table), flexible
-    if spec.fit.is_neural:
-        own = Draft(transform=transform, unaware=_fit_networks(book, fitted))
-    return own, own.unaware.prices(design)[0], flexible
+def _fit_unaware(
+    book: Book, transform: Transform, values: Values, design: Design, features: TtpFeatures, warnings: list[str]
+) -> tuple[UnawareFit, Floats | None]:
+    """Return the unaware model, and the flexible price m where that is another price."""
+    fitted_design = design.take(book.fitted)
+    glm = OwnModel(transform=transform, unaware=fit_glm(book, fitted_design))
+    data = TrainingData(book, transform, values, design, fitted_design, glm)
+    unaware = kind_for(book.spec).fit(data)
+    # Only the residual estimator uses m, and the TTP also runs it as a check on the other estimators.
+    if unaware.is_flexible or not features.has_residual:
+        return unaware, None
+    return unaware, flexible_price(data, warnings)
 
 
 def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, Values, Design]:
@@ -166,21 +93,26 @@ def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, Values
     return transform, values, design
 
 
+def _require_sound(*prices: Floats) -> None:
+    if not all((np.abs(each) <= _LARGEST_PRICE).all() for each in prices):
+        raise InputError(_TOO_FAR_OUT)
+
+
 def _as_priced(book: Book, unaware: Floats, severity: Severity | None) -> AsPriced | None:
+    """The fit knows nothing of an offset or a severity, but the figures by group must include them."""
     if book.offset is None and severity is None:
         return None
+    # One row for all groups, or one for each.
     multipliers = np.ones((1, len(book.y))) if book.offset is None else book.offset[None]
-    unaware, shown, sent = unaware * multipliers[0], severity.whole if severity else book, book.exposed_rows
+    unaware = unaware * multipliers[0]
     if severity:
         inputs = severity.part.read(book.table, as_fitted=True)
-        multipliers, unaware = (
-            multipliers * severity.part.prices(inputs),
-            unaware * severity.part.unaware_prices(inputs),
-        )
-    premiums = np.array([each[sent] for each in (unaware, shown.current_premium()) if each is not None])
-    if not all((np.abs(each) <= 1e30).all() for each in (premiums, multipliers[:, sent])):
-        raise InputError(_TOO_FAR_OUT)
-    return AsPriced(y=shown.y[sent], v=book.v[sent], multipliers=multipliers[:, sent], premiums=premiums)
+        multipliers = multipliers * severity.part.prices(inputs)
+        unaware = unaware * severity.part.unaware_prices(inputs)
+    whole, sent = severity.whole if severity else book, book.exposed_rows
+    premiums = np.array([each[sent] for each in (unaware, whole.current_premium()) if each is not None])
+    _require_sound(premiums, multipliers[:, sent])
+    return AsPriced(y=whole.y[sent], v=book.v[sent], multipliers=multipliers[:, sent], premiums=premiums)
 
 
 def _audit_columns(book: Book, own: OwnModel, flexible: Floats, severity: Severity | None) -> AuditColumns | None:
@@ -198,38 +130,48 @@ def _audit_columns(book: Book, own: OwnModel, flexible: Floats, severity: Severi
     return audit_columns(whole, own.transform, price, expected)
 
 
+def _premiums(book: Book, unaware: Floats, as_priced: AsPriced | None) -> Floats:
+    """(prices, rows sent): the unaware price, and then today's premium unless `as_priced` has it."""
+    premiums = unaware[None, book.exposed_rows]
+    if as_priced is None and (current := book.current_premium()) is not None:
+        premiums = np.vstack([premiums, current[book.exposed_rows]])
+    _require_sound(premiums)
+    return premiums
+
+
 def prepare(
     book: Book,
     pseudonymise: Callable[[pl.Series], Octets],
     *,
-    for_residual: bool = True,
+    features: TtpFeatures = NEWEST,
     severity: Severity | None = None,
     is_part: bool = False,
-    audits_groups: bool = True,
 ) -> tuple[Draft, FitRequest]:
-    """`for_residual` is whether the TTP has that estimator, which is the only use of m.
+    """Return what the insurer keeps until the TTP has answered, and what it sends.
 
-    `audits_groups` is whether it can audit by group.
+    `is_part` is true for both fits of a whole premium. The frequency, which comes last, also gets the `severity`.
     """
     book.exposure.require_ends()
-    spec, warnings, plain, sent = book.spec, book.warnings(is_part=is_part), book.without_offset(), book.exposed_rows
-    transform, values, design = _learn_transform(plain, warnings)
+    spec, sent = book.spec, book.exposed_rows
+    warnings = book.warnings(is_part=is_part)
+    without_offset = book.without_offset()
+    transform, values, design = _learn_transform(without_offset, warnings)
     # Hashing keeps one core in Python, while the fits mostly run outside it.
     with ThreadPoolExecutor(1) as pool:
         pseudonyms = pool.submit(pseudonymise, book.ids)
-        own, unaware, flexible = _own_prices(plain, transform, values, design, for_residual, warnings)
+        unaware, flexible = _fit_unaware(without_offset, transform, values, design, features, warnings)
+    # A large book's raw values take much memory.
     del values
+    model = unaware.model
     if spec.offset:
-        own = own.model_copy(update={"offset": Multiplier.of(book.table, spec.offset, "offset")})
-    as_priced = _as_priced(book, unaware, severity)
+        model = model.model_copy(update={"offset": Multiplier.of(book.table, spec.offset, "offset")})
+    as_priced = _as_priced(book, unaware.prices, severity)
     audit = None
-    if audits_groups and (severity or not is_part):
-        audit = _audit_columns(book, own, unaware if flexible is None else flexible, severity)
-    premiums = unaware[None, sent]
-    if not as_priced and (current := book.current_premium()) is not None:
-        premiums = np.vstack([premiums, current[sent]])
+    is_last_fit = severity is not None or not is_part
+    if features.audits_groups and is_last_fit:
+        audit = _audit_columns(book, model, unaware.prices if flexible is None else flexible, severity)
     design = design.take(sent)
-    if not design.is_sound() or not (np.abs(premiums) <= 1e30).all():
+    if not design.is_sound():
         raise InputError(_TOO_FAR_OUT)
     request = FitRequest(
         family=spec.loss_family.name,
@@ -240,14 +182,15 @@ def prepare(
         seed=spec.seed,
         design=design,
         pseudonyms=pseudonyms.result()[sent],
-        y=plain.y[sent],
-        v=plain.v[sent],
+        y=without_offset.y[sent],
+        v=without_offset.v[sent],
         held_out=book.held_out[sent],
-        premiums=premiums,
-        flexible=None if flexible is None else np.clip(flexible[sent], -1e30, 1e30),
+        premiums=_premiums(book, unaware.prices, as_priced),
+        flexible=None if flexible is None else np.clip(flexible[sent], -_LARGEST_PRICE, _LARGEST_PRICE),
         has_base_price=spec.base_price is not None,
         as_priced=as_priced,
         audit=audit,
     )
-    cover = [severity.part.model] if severity else []
-    return own.model_copy(update={"warnings": warnings, "figures_cover": cover}), request
+    figures_cover = [severity.part.model] if severity else []
+    draft = Draft(**model.own_fields(), warnings=warnings, figures_cover=figures_cover, glm=unaware.plain_glm)
+    return draft, request

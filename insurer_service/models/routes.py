@@ -170,7 +170,7 @@ def _price_table(insurer: Insurer, model: str, table: Table) -> Response:
     rating = store.load_rating(insurer, model)
     with insurer.database.read() as connection:
         id_column = store.plan_of(connection, model).spec.id
-    rows = PricedRows(rating, table, rating.read(table))
+    rows = PricedRows.of(rating, table)
     return _csv(rows.frame(id_column if id_column and table.has(id_column) else None), "prices")
 
 

@@ -14,8 +14,8 @@ from shared.errors import ConflictError, NotFoundError, quoted
 from shared.storage import jobs
 from shared.storage.idempotency import reserve
 
-# Ends the id of the job that tells the TTP to drop a failed or cancelled model's rows.
-WITHDRAWAL = "/withdrawal"
+# The kinds of job beside a model's fit: to have the TTP drop its rows, and to delete its stored request.
+WITHDRAWAL, TIDYING = "withdrawal", "tidying"
 
 
 class Model(BaseModel):
@@ -80,7 +80,7 @@ def create(insurer: Insurer, plan: Plan, key: str | None) -> Model:
 
 def fail(insurer: Insurer, connection: sa.Connection, model: str, error: str, *, refused: bool) -> None:
     if insurer.blobs.find(connection, f"models/{model}/draft/manifest"):
-        jobs.enqueue(connection, model + WITHDRAWAL)
+        jobs.enqueue(connection, model, WITHDRAWAL)
     insurer.blobs.delete(connection, f"models/{model}/draft")
     # PostgreSQL's text cannot hold NUL, which a Parquet cell quoted in the message can.
     update(connection, model, status="failed", error=error.replace("\0", ""), refused=refused, progress=None)

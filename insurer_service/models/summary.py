@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from insurer_service import compatibility
 from insurer_service.audit.findings import NOT_TESTED
 from insurer_service.audit.verdict import audit, why_no_audit
 from insurer_service.models.holdout import no_better_than_flat, validation
@@ -13,7 +14,7 @@ from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Evidence
 from shared import VERSION
 from shared.errors import listing
-from shared.messages import REPEAT, UNTESTED_GROUPS
+from shared.messages import REPEAT
 
 _NOTABLE_BIAS = 0.05
 _NOTABLE_LIFT = 0.01
@@ -30,7 +31,7 @@ def disagreement(estimator: str, heads: str, difference: float, expected: float)
 
 def _fit_warnings(evidence: Evidence) -> list[str]:
     result = evidence.result
-    warnings = [*evidence.warnings, *(each for each in result.warnings if each != UNTESTED_GROUPS)]
+    warnings = [*evidence.warnings, *compatibility.warnings_for_us(result)]
     if result.release and result.release.is_repeat:
         warnings.append(REPEAT)
     if result.matched_percent < 100:
@@ -142,8 +143,7 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         "pricing_distribution": dict(zip(rating.levels, rating.mixing.distribution, strict=True)),
         "keep_probability": first.noise.keep_probability,
         "epsilon": first.noise.epsilon,
-        # A TTP that does not name it has no residual estimator, and posterior-mean is its default.
-        "estimator": first.estimator or (spec.fit.estimator if spec.fit.names_estimator else "posterior-mean"),
+        "estimator": compatibility.estimator_used(spec, first),
         "heads": spec.fit.heads,
         "factors": list(rating.factors),
         "balance": _balance(priced),

@@ -5,6 +5,7 @@ import ssl
 import httpx
 import numpy as np
 
+from insurer_service.compatibility import FIRST_TERMS
 from insurer_service.party import Insurer
 from shared import limits
 from shared.design.design import Design
@@ -18,8 +19,6 @@ _PASSING = {401, 408, 429}
 # The second fits under nginx's default limit of 1 MiB.
 _PART_SIZES = (limits.PART_BYTES, 1000 << 10, 100 << 10)
 _NO_ROUTE = "There is no such route."
-# What a TTP offers if it is too old to say.
-_FIRST_TERMS = Terms(estimators=["posterior-mean", "corrected-risk"])
 
 
 class _NoRouteError(InputError):
@@ -101,11 +100,11 @@ class TtpClient:
         try:
             return Terms.unpack(self._exchange("POST", f"/v1/terms/{attribute_set}", attribute_set, enquiry))
         except _NoRouteError:
-            return _FIRST_TERMS
+            return FIRST_TERMS
 
     def part_size(self, attribute_set: str, size: int) -> int:
         """The largest that gets through to the TTP, found before the fit is opened and spends anything."""
-        if self.terms(attribute_set) is _FIRST_TERMS:
+        if self.terms(attribute_set) is FIRST_TERMS:
             return _PART_SIZES[1]
         for part in _PART_SIZES:
             enquiry = Enquiry(padding=np.zeros(min(part, size), np.uint8)).pack()

@@ -20,6 +20,11 @@ class PricedRows:
     table: Table
     inputs: list[Inputs]
 
+    @classmethod
+    def of(cls, rating: Rating, table: Table, *, as_fitted: bool = False) -> "PricedRows":
+        """`as_fitted` keeps each policy's own controls, where a quote has their reference levels."""
+        return cls(rating, table, rating.read(table, as_fitted=as_fitted))
+
     @cached_property
     def best_estimates(self) -> Floats:
         return self.rating.best_estimates(self.inputs)
@@ -77,8 +82,7 @@ class PricedBook:
     @cached_property
     def as_fitted(self) -> PricedRows:
         """With each policy's own controls, as any comparison with its claims needs."""
-        rating, table = self.rating, self.book.table
-        return PricedRows(rating, table, rating.read(table, as_fitted=True)) if rating.controls else self.rows
+        return PricedRows.of(self.rating, self.book.table, as_fitted=True) if self.rating.controls else self.rows
 
     @property
     def has_group_figures(self) -> bool:

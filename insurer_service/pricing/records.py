@@ -2,10 +2,13 @@
 
 from pydantic import BaseModel, Field
 
-from insurer_service.pricing.rating import Part, Rating
+from insurer_service.portfolios.book import Book
+from insurer_service.pricing.monotone import held_monotone
+from insurer_service.pricing.rating import OwnModel, Part, Rating
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted
 from shared.heads.heads import Heads
+from shared.heads.pricing import Mixing
 from shared.messages import FitResult
 from shared.options import is_none
 from shared.records import Record
@@ -58,3 +61,26 @@ class Evidence(Record):
     @property
     def fitted_part(self) -> Part:
         return self.unconstrained or self.rating.parts[0]
+
+
+class Draft(OwnModel):
+    """The insurer's half of a fit, stored while the TTP fits the heads. Its other fields go into the evidence."""
+
+    warnings: list[str] = []
+    figures_cover: list[str] = []
+    glm: Heads | None = None
+
+    def evidence(self, model: str, result: FitResult, book: Book) -> Evidence:
+        """Join the TTP's heads to this half."""
+        fitted = Part(**self.own_fields(), model=model, heads=result.heads, split=result.split)
+        part = held_monotone(fitted, book) if book.spec.transform.monotone else fitted
+        mixing = Mixing(distribution=result.shares)
+        rating = Rating(parts=[part], levels=result.levels, shares=result.shares, mixing=mixing, parity=result.parity)
+        return Evidence(
+            rating=rating,
+            result=result,
+            warnings=self.warnings,
+            figures_cover=self.figures_cover,
+            glm=self.glm,
+            unconstrained=None if part is fitted else fitted,
+        )

@@ -11,17 +11,20 @@ import sqlalchemy as sa
 from shared.storage.database import Database
 from shared.storage.schema import jobs
 
+# The usual kind of job. A service may have other kinds beside it, with the same id.
+FIT = "fit"
+
 
 class LeaseLostError(Exception):
     """The job was cancelled or taken over, so this worker must not write."""
 
 
-def enqueue(connection: sa.Connection, job_id: str) -> None:
-    connection.execute(jobs.insert().values(id=job_id, run_after=time.time(), crashes=0, waits=0))
+def enqueue(connection: sa.Connection, job_id: str, kind: str = FIT) -> None:
+    connection.execute(jobs.insert().values(id=job_id, kind=kind, run_after=time.time(), crashes=0, waits=0))
 
 
 def cancel(connection: sa.Connection, job_id: str) -> None:
-    connection.execute(jobs.delete().where(jobs.c.id == job_id))
+    connection.execute(jobs.delete().where(jobs.c.id == job_id, jobs.c.kind == FIT))
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Job:
     # Leases that ran out since the job last made progress.
     crashes: int
     waits: int
+    kind: str = FIT
 
     @contextmanager
     def _fenced(self, change: sa.Update | sa.Delete, lock: str | None = None) -> Iterator[sa.Connection]:
@@ -70,6 +74,11 @@ class Job:
         with self._fenced(jobs.delete(), lock) as connection:
             yield connection
 
+    def finish(self) -> None:
+        """Removes a job that has no outcome to store."""
+        with self.finished():
+            pass
+
 
 def next_due(database: Database) -> float | None:
     with database.read() as connection:
@@ -83,7 +92,9 @@ def claim(database: Database, lease_seconds: float) -> Job | None:
         row = connection.execute(due.limit(1).with_for_update(skip_locked=True)).first()
         if row is None:
             return None
-        job = Job(database, row.id, secrets.token_hex(16), row.crashes + (row.lease is not None), row.waits)
+        # A lease that is still set has run out, so its worker crashed.
+        crashes = row.crashes + (row.lease is not None)
+        job = Job(database, row.id, secrets.token_hex(16), crashes, row.waits, row.kind)
         values = {"lease": job.lease, "crashes": job.crashes, "run_after": time.time() + lease_seconds}
-        connection.execute(jobs.update().where(jobs.c.id == job.id).values(values))
+        connection.execute(jobs.update().where(jobs.c.id == job.id, jobs.c.kind == job.kind).values(values))
     return job

@@ -18,6 +18,7 @@ jobs = sa.Table(
     "jobs",
     metadata,
     sa.Column("id", sa.String(200), primary_key=True),
+    sa.Column("kind", sa.String(32), primary_key=True),
     sa.Column("run_after", sa.Double, nullable=False, index=True),
     sa.Column("lease", sa.String(32)),
     sa.Column("crashes", sa.Integer, nullable=False),

@@ -6,8 +6,9 @@ import numpy as np
 
 from shared.design.bands import with_bands
 from shared.design.design import mixed
-from shared.messages import UNTESTED_GROUPS, Delivery, FitResult, GroupAudit, GroupMeans, GroupModel, Noise
+from shared.messages import Delivery, FitResult, GroupAudit, GroupMeans, GroupModel, Noise
 from shared.records import Floats, Indices
+from ttp_service import compatibility
 from ttp_service.noise.channel import Channel
 from ttp_service.noise.noise_range import NoiseEstimate, describe_noise
 from ttp_service.residual.effect import Effect
@@ -135,9 +136,7 @@ def residual_delivery(
     cost_errors, fair_errors = (redrawn(each, generator) for each in effect.mean_errors(claim_errors))
     across = _across_noise_range(fit, noise)
     at_ends = [other for other in across.values() if other is not fit]
-    warnings = level_warnings(levels, groups.measurable, fit.shares)
-    if request.is_audited and request.audit is None:
-        warnings.append(UNTESTED_GROUPS)
+    warnings = level_warnings(levels, groups.measurable, fit.shares) + compatibility.warnings_for_insurer(request)
     result = FitResult(
         estimator="residual",
         levels=levels,

@@ -1,0 +1,12 @@
+"""Every allowance for an insurer service that runs an earlier release. The two organisations upgrade on different days.
+
+An older insurer's request simply lacks the newer fields, and it ignores those of the answer. That leaves the
+difference below.
+"""
+
+from shared.messages import UNTESTED_GROUPS, FitRequest
+
+
+def warnings_for_insurer(request: FitRequest) -> list[str]:
+    """An insurer service of format 2 cannot audit by group, and would show its audit as if it were whole."""
+    return [UNTESTED_GROUPS] if request.is_audited and request.audit is None else []
