@@ -1,0 +1,62 @@
+"""The custodian's client, for the TTP."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from fairpremium.client.answers import AttributeSet, read_answer
+from fairpremium.client.connection import Client, ConnectionFile, FilePath, Json, ServiceError
+from fairpremium.client.values import as_json
+
+_NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
+_NEWER_KEYS = ("missing", "edges")
+_NO_SUCH_KEY = "The TTP runs a release without the setting `{}`, so nothing was stored. Ask its operator to upgrade it."
+
+
+class CustodianClient(Client):
+    """Talks to the TTP."""
+
+    def __init__(self, url: str, token: str, *, ca_file: FilePath, cert_file: FilePath, key_file: FilePath) -> None:
+        super().__init__(url, token, ca_file, cert_file, key_file)
+
+    @classmethod
+    def from_connection(cls, file: FilePath) -> Self:
+        """Connect with a connection file, as `fairpremium up` or `token issue` writes it."""
+        found = ConnectionFile(file)
+        return cls(
+            found.text("ttp_url"),
+            found.text("custodian_token"),
+            ca_file=found.path("ca_file"),
+            cert_file=found.path("custodian_cert_file"),
+            key_file=found.path("custodian_key_file"),
+        )
+
+    def upload(self, name: str, file: FilePath | bytes, spec: Json) -> AttributeSet:
+        """Create the set, or add people to it. `spec` has `id` and the keys of [sensitive]."""
+        try:
+            return read_answer(AttributeSet, self._upload("PUT", "attribute-sets", name, file=file, spec=spec))
+        except ServiceError as error:
+            # An older TTP would suggest `epsilon`, which makes no set private.
+            if "unknown key 'release_epsilon'" in error.detail:
+                raise ServiceError(error.status, _NO_PRIVATE_SETS) from None
+            if lacking := next((key for key in _NEWER_KEYS if f"unknown key '{key}'" in error.detail), None):
+                raise ServiceError(error.status, _NO_SUCH_KEY.format(lacking)) from None
+            raise
+
+    def make_private(self, name: str, release_epsilon: float, *, levels: Sequence[str] = ()) -> AttributeSet:
+        """Make an exact set private, for good. `levels` are rare ones whose names may be public all the same."""
+        body = {"release_epsilon": release_epsilon, "levels": [levels] if isinstance(levels, str) else list(levels)}
+        return read_answer(AttributeSet, self._call("PUT", "attribute-sets", name, "privacy", json=body))
+
+    def attribute_sets(self) -> list[dict[str, Any]]:
+        """List the sets, each with its budget."""
+        return list(self._call("GET", "attribute-sets").json())
+
+    def erase(self, name: str, ids: str | Sequence[str]) -> int:
+        """Erase people by their ids, and return how many of them were in the set."""
+        listed = [ids] if isinstance(ids, str | bytes | int) else ids
+        named = [each.decode() if isinstance(each, bytes) else as_json(each) for each in listed]
+        return int(self._call("POST", "attribute-sets", name, "erasures", json={"ids": named}).json()["erased"])
+
+    def delete(self, name: str) -> None:
+        """Delete a whole set."""
+        self._call("DELETE", "attribute-sets", name)
