@@ -27,23 +27,35 @@ _GAP_TOLERANCE = 0.05
 
 
 class TransformOptions(Options):
-    kind: Literal["bins", "identity", "network"] = "bins"
-    edges: dict[ColumnName, Annotated[list[float], Field(min_length=1, max_length=200)]] = {}
-    max_bands: int = Field(10, ge=2, le=50)
-    min_level_people: int = Field(30, ge=1, le=10**9)
-    hidden: Widths = [20, 15, 10]
-    send_factors: bool = True
-    monotone: dict[ColumnName, Literal["increasing", "decreasing"]] = Field({}, exclude_if=is_unused)
+    kind: Literal["bins", "identity", "network"] = Field(
+        "bins",
+        description="`bins` cuts each number into bands, `identity` keeps it as a number, and `network` adds "
+        "a network's hidden units.",
+    )
+    edges: dict[ColumnName, Annotated[list[float], Field(min_length=1, max_length=200)]] = Field(
+        {}, description="Your own bands for a number, such as { age = [25, 40] }. Each edge starts a band."
+    )
+    max_bands: int = Field(10, ge=2, le=50, description="The most bands that are learned for one number.")
+    min_level_people: int = Field(
+        30, ge=1, le=10**9, description="A level or band with fewer people is merged with others."
+    )
+    hidden: Widths = Field([20, 15, 10], description="The widths of the network's layers.")
+    send_factors: bool = Field(
+        True, description="Whether the TTP gets the encoded factors beside the network's hidden units."
+    )
+    monotone: dict[ColumnName, Literal["increasing", "decreasing"]] = Field(
+        {}, exclude_if=is_unused, description="Numbers along which the fair price may only rise, or only fall."
+    )
     reference: dict[ColumnName, str | bool | int | float] = Field(
         {}, exclude_if=is_unused, description="The base level of tables and coefficients, and a control's priced level."
     )
 
 
 class ExposureDates(Options):
-    start: ColumnName
-    end: ColumnName
-    order: DateOrder | None = None
-    end_inclusive: bool = False
+    start: ColumnName = Field(description="The column of the days on which cover starts.")
+    end: ColumnName = Field(description="The column of the days on which cover ends.")
+    order: DateOrder | None = Field(None, description="Whether the day or the month comes first, if no date shows it.")
+    end_inclusive: bool = Field(False, description="Whether the end is itself a day of cover.")
 
     @property
     def columns(self) -> list[str]:
@@ -51,7 +63,7 @@ class ExposureDates(Options):
 
 
 class CalendarYear(Options):
-    year: ColumnName
+    year: ColumnName = Field(description="The column of calendar years.")
 
     @property
     def columns(self) -> list[str]:
@@ -82,15 +94,23 @@ class Claims(Options):
         list[ColumnName],
         BeforeValidator(lambda key: [key] if isinstance(key, str) else key),
         Field(min_length=1, max_length=8),
-    ]
+    ] = Field(description="The columns that both files have, and that say which policy a claim is on.")
     id: ColumnName | None = Field(None, exclude_if=is_none, description="Rows with one id are one claim.")
-    amount: ColumnName | None = None
-    cap: float | None = Field(None, gt=0, description="For each claim. The excess is spread over all amounts.")
-    date: ColumnName | None = Field(None, description="Picks among a policy's periods.")
-    period: Annotated[ExposureDates | CalendarYear | None, BeforeValidator(_as_period)] = Field(
-        None, description="The policies' columns. Default: exposure_dates."
+    amount: ColumnName | None = Field(None, description="The column of amounts. Without it, claims are only counted.")
+    cap: float | None = Field(
+        None, gt=0, description="The most that one claim counts for. The excess is spread over all amounts."
     )
-    order: DateOrder | None = None
+    date: ColumnName | None = Field(
+        None, description="The column of the claims' dates, which picks among a policy's periods."
+    )
+    period: Annotated[ExposureDates | CalendarYear | None, BeforeValidator(_as_period)] = Field(
+        None,
+        description="The policies' columns for those periods: { start, end } or { year }. The default is "
+        "exposure_dates.",
+    )
+    order: DateOrder | None = Field(
+        None, description="Whether the day or the month comes first in the claims' dates, if none shows it."
+    )
 
     @property
     def columns(self) -> list[str]:
@@ -111,9 +131,9 @@ class Claims(Options):
 
 
 class HeldOutPeriod(Options):
-    column: ColumnName
+    column: ColumnName = Field(description="A column of numbers or dates, such as the year.")
     start: float | date = Field(alias="from", description="Rows from this number or date on are held out.")
-    order: DateOrder | None = None
+    order: DateOrder | None = Field(None, description="Whether the day or the month comes first, if no date shows it.")
 
 
 # The tags are those that an error's path leaves out.
@@ -156,42 +176,75 @@ class Parity(ParityOptions):
 
 
 class ModelSpec(Options):
-    id: ColumnName | None = None
-    response: ColumnName
-    response_cap: float | None = Field(None, gt=0)
-    negatives_as_nil: bool = Field(False, exclude_if=lambda is_set: not is_set, description="For recoveries.")
-    exposure: ColumnName | None = None
-    exposure_unit: Literal["years", "months", "days"] = "years"
-    exposure_dates: ExposureDates | None = None
+    id: ColumnName | None = Field(
+        None,
+        description="The column that joins policies to attributes. Rows with one id are one person. The "
+        "default is the row number.",
+    )
+    response: ColumnName = Field(description="The column of claims, as a total over the exposure and never as a rate.")
+    response_cap: float | None = Field(
+        None, gt=0, description="Caps each row's response. The prices then leave out the excess."
+    )
+    negatives_as_nil: bool = Field(
+        False,
+        exclude_if=lambda is_set: not is_set,
+        description="Whether negative amounts, such as recoveries, count as nil.",
+    )
+    exposure: ColumnName | None = Field(
+        None,
+        description="The column of time at risk, or for a severity the claim count. The default is 1 for each row.",
+    )
+    exposure_unit: Literal["years", "months", "days"] = Field(
+        "years", description="The unit of the exposure column. A year has 365 days."
+    )
+    exposure_dates: ExposureDates | None = Field(
+        None, description="The columns of start and end dates, in place of exposure."
+    )
     as_of: Day | None = Field(
         None, exclude_if=is_none, description="The extract's date. Exposure ends there, and later claims are left out."
     )
-    family: Literal[FamilyName, "frequency-severity"]
-    count: ColumnName | None = Field(None, exclude_if=is_none, description="The claim counts, for frequency-severity.")
-    tweedie_power: float = Field(1.5, gt=1, lt=2)
-    features: list[ColumnName] = Field(max_length=limits.FACTORS)
-    categorical: list[ColumnName] = []
-    current_premium: ColumnName | None = None
+    family: Literal[FamilyName, "frequency-severity"] = Field(
+        description="The claims' distribution: poisson for counts, gamma for severities, tweedie for amounts "
+        "with zeros, and so on."
+    )
+    count: ColumnName | None = Field(
+        None, exclude_if=is_none, description="The column of claim counts, for frequency-severity."
+    )
+    tweedie_power: float = Field(1.5, gt=1, lt=2, description="The power of the Tweedie variance function.")
+    features: list[ColumnName] = Field(max_length=limits.FACTORS, description="The columns of rating factors.")
+    categorical: list[ColumnName] = Field([], description="Factors whose numbers are codes, to be treated as levels.")
+    current_premium: ColumnName | None = Field(
+        None, description="The column of the premium charged today, as a total over the exposure. It is audited."
+    )
     base_price: ColumnName | None = Field(
-        None, exclude_if=is_none, description="The insurer's own price per unit of exposure, to be corrected."
+        None,
+        exclude_if=is_none,
+        description="The column of your own price per unit of exposure. It is audited and corrected.",
     )
     controls: list[ColumnName] = Field(
-        [], max_length=20, exclude_if=is_unused, description="Fitted, but priced at their reference level."
+        [],
+        max_length=20,
+        exclude_if=is_unused,
+        description="Factors that are fitted, but priced at their reference level, such as the year.",
     )
     offset: ColumnName | None = Field(
-        None, exclude_if=is_none, description="Fixed relativities that multiply every price."
+        None, exclude_if=is_none, description="A column of fixed relativities that multiply every price."
     )
     interactions: list[Annotated[list[ColumnName], Field(min_length=2, max_length=2)]] = Field(
-        [], max_length=20, exclude_if=is_unused
+        [], max_length=20, exclude_if=is_unused, description="Pairs of features that get a joint effect."
     )
-    holdout: Holdout = 0
-    seed: int = Field(0, ge=0, lt=1 << 32)
-    transform: TransformOptions = TransformOptions()
-    fit: FitOptions = FitOptions()
-    pricing: Pricing = Pricing()
-    parity: Parity | None = None
-    claims: Claims | None = Field(None, exclude_if=is_none)
-    audit: AuditOptions | None = Field(None, exclude_if=is_none)
+    holdout: Holdout = Field(
+        0, description="What is kept out of the fit for validation: a share of the people, or { column, from }."
+    )
+    seed: int = Field(0, ge=0, lt=1 << 32, description="Fixes the holdout, the trees and the networks.")
+    transform: TransformOptions = Field(TransformOptions(), description="How the factors are encoded.")
+    fit: FitOptions = Field(FitOptions(), description="How the price for each group is fitted.")
+    pricing: Pricing = Field(Pricing(), description="How the groups' prices are averaged, and balanced.")
+    parity: Parity | None = Field(None, description="Also fits a price that has the same distribution in every group.")
+    claims: Claims | None = Field(None, exclude_if=is_none, description="How a file of claims joins the policies.")
+    audit: AuditOptions | None = Field(
+        None, exclude_if=is_none, description="The audit's tolerances and its reference group."
+    )
 
     @property
     def loss_family(self) -> Family:

@@ -43,15 +43,30 @@ class Options(BaseModel):
 
 
 class FitOptions(Options):
-    estimator: Estimator = Field("residual", description="Neural heads default to posterior-mean.")
-    heads: Literal["linear", "boosted", "multi-output", "multi-task"] = "linear"
-    penalty: float | None = Field(None, ge=0, le=1e9, description="Ridge on the differences between heads.")
-    noise_estimator: Literal["likelihood", "anchor"] = "likelihood"
-    anchor_groups: int = Field(4, ge=1, le=50)
-    noise_margin: float = Field(0, ge=0, le=0.5)
-    hidden: Widths = [20, 15, 10]
-    networks: int = Field(10, ge=1, le=20, description="Neural fits to average.")
-    unaware_target: Literal["response", "unaware-price"] = "response"
+    estimator: Estimator = Field(
+        "residual", description="How the groups' differences are estimated. Neural heads default to posterior-mean."
+    )
+    heads: Literal["linear", "boosted", "multi-output", "multi-task"] = Field(
+        "linear", description="The form of each group's price: a GLM, boosted trees, or one of two networks."
+    )
+    penalty: float | None = Field(
+        None,
+        ge=0,
+        le=1e9,
+        description="The ridge that pulls the groups' slopes together. By default it is learned from the data.",
+    )
+    noise_estimator: Literal["likelihood", "anchor"] = Field(
+        "likelihood", description="How an unknown keep probability is estimated."
+    )
+    anchor_groups: int = Field(
+        4, ge=1, le=50, description="The number of groups of factors that the anchor estimator averages over."
+    )
+    noise_margin: float = Field(0, ge=0, le=0.5, description="Added to an estimated keep probability.")
+    hidden: Widths = Field([20, 15, 10], description="The widths of the neural heads' layers.")
+    networks: int = Field(10, ge=1, le=20, description="The number of networks that are averaged.")
+    unaware_target: Literal["response", "unaware-price"] = Field(
+        "response", description="What multi-task heads fit their implied unaware price to."
+    )
     release_epsilon: ReleaseEpsilon | None = Field(
         None, exclude_if=is_none, description="What the fit spends on a private set: 1, or what is left if less."
     )
@@ -90,8 +105,14 @@ class FitOptions(Options):
 
 
 class Pricing(Options):
-    distribution: Literal["empirical", "unbiased"] | dict[str, float] = "empirical"
-    balance: Literal["none", "uniform", "proportional"] = "none"
+    distribution: Literal["empirical", "unbiased"] | dict[str, float] = Field(
+        "empirical",
+        description="The groups' weights in the fair price: their shares of the exposure, the nearest under "
+        "which premiums match claims, or your own.",
+    )
+    balance: Literal["none", "uniform", "proportional"] = Field(
+        "none", description="Makes premiums add up to the claims: `uniform` adds a constant, and `proportional` scales."
+    )
 
     @model_validator(mode="after")
     def _shares(self) -> Self:
@@ -103,11 +124,19 @@ class Pricing(Options):
 
 
 class ParityOptions(Options):
-    objective: Literal["demographic-parity", "equalized-odds"] = "demographic-parity"
-    penalty: Literal["correlation", "adversary", "hgr"] = "hgr"
+    objective: Literal["demographic-parity", "equalized-odds"] = Field(
+        "demographic-parity", description="Parity over all policies, or among policies with the same claims."
+    )
+    penalty: Literal["correlation", "adversary", "hgr"] = Field(
+        "hgr", description="How the price's dependence on the group is measured."
+    )
     strength: float = Field(10, ge=0, le=1000, description="λ, the weight of the penalty.")
-    structure: Literal["joint", "two-step"] = "joint"
-    curve: list[Annotated[float, Field(ge=0, le=1000)]] | None = Field(None, max_length=8)
+    structure: Literal["joint", "two-step"] = Field(
+        "joint", description="Whether encoders are trained with the penalty, or before it."
+    )
+    curve: list[Annotated[float, Field(ge=0, le=1000)]] | None = Field(
+        None, max_length=8, description="Other strengths, for the report's curve of accuracy against parity."
+    )
 
 
 def check_can_be_private(options: FitOptions, has_parity: bool) -> None:

@@ -12,23 +12,33 @@ from shared.serving.settings import ServiceSettings
 class TtpSettings(ServiceSettings):
     model_config = SettingsConfigDict(env_prefix="FAIRPREMIUM_TTP_")
 
-    port: int = Field(8444, ge=0, le=65535)
-    client_ca_file: Path | None = None
-    max_fit_bytes: int = Field(32 << 30, ge=1)
+    port: int = Field(8444, ge=0, le=65535, description="The port to listen on.")
+    client_ca_file: Path | None = Field(
+        None, description="The authority whose client certificates are admitted. The default is the TTP's own."
+    )
+    max_fit_bytes: int = Field(32 << 30, ge=1, description="The largest training data of one fit.")
 
-    min_people: int = Field(100, ge=1)
-    min_group_people: int = Field(10, ge=0)
-    max_leverage: float = Field(1 / 6, gt=0)
-    max_concentration: float = Field(0.98, gt=0, le=1)
-    fit_budget: int = Field(50, ge=0)
-    private_only: bool = False
-    max_release_epsilon: float | None = Field(None, gt=0)
+    min_people: int = Field(100, ge=1, description="The fewest matched people in a fit.")
+    min_group_people: int = Field(10, ge=0, description="On an exact set, the fewest people in a group.")
+    max_leverage: float = Field(
+        1 / 6, gt=0, description="On an exact set, the most that one person's rows may decide of their own fit."
+    )
+    max_concentration: float = Field(
+        0.98, gt=0, le=1, description="On an exact set, the largest share of a column's variation in five people."
+    )
+    fit_budget: int = Field(50, ge=0, description="The number of fits that an exact set allows.")
+    private_only: bool = Field(False, description="Refuses fits on exact sets.")
+    max_release_epsilon: float | None = Field(
+        None, gt=0, description="Refuses to create a set, or make one private, with a larger ε."
+    )
 
-    dask_scheduler: str | None = Field(None, pattern=r"^tls://")
-    dask_ca_file: Path | None = None
-    dask_cert_file: Path | None = None
-    dask_key_file: Path | None = None
-    dask_stall_seconds: float = Field(600, gt=0)
+    dask_scheduler: str | None = Field(
+        None, pattern=r"^tls://", description="The tls:// address of a dask scheduler to fit on."
+    )
+    dask_ca_file: Path | None = Field(None, description="The cluster's own certificate authority.")
+    dask_cert_file: Path | None = Field(None, description="The TTP's certificate for the cluster.")
+    dask_key_file: Path | None = Field(None, description="The key of that certificate.")
+    dask_stall_seconds: float = Field(600, gt=0, description="How long one step on a dask worker may take.")
 
     # Makes all noise predictable, which voids both ε. Only `ttp_service.study` sets it.
     study_seed: int | None = Field(None, ge=0)

@@ -13,7 +13,7 @@ app = typer.Typer(help="Steps of docker-compose.yml.", no_args_is_help=True)
 
 
 @app.command()
-def passwords(files: list[Path]) -> None:
+def passwords(files: Annotated[list[Path], typer.Argument(help="The files to write.")]) -> None:
     """Write a random database password to each file that does not exist yet."""
     from shared.security.files import write_private
 
@@ -26,12 +26,12 @@ def passwords(files: list[Path]) -> None:
 
 @app.command()
 def pair(
-    ttp_dir: Annotated[Path, typer.Option()],
-    insurer_dir: Annotated[Path, typer.Option()],
-    out: Annotated[Path, typer.Option()],
+    ttp_dir: Annotated[Path, typer.Option(help="The TTP's directory.")],
+    insurer_dir: Annotated[Path, typer.Option(help="The insurer service's directory.")],
+    out: Annotated[Path, typer.Option(help="The directory for the users' credentials.")],
     ttp_url: Annotated[str, typer.Option(help="As the insurer service reaches it.")],
-    public_ttp_url: Annotated[str, typer.Option()],
-    public_insurer_url: Annotated[str, typer.Option()],
+    public_ttp_url: Annotated[str, typer.Option(help="As the custodian reaches the TTP.")],
+    public_insurer_url: Annotated[str, typer.Option(help="As the actuary reaches the insurer service.")],
 ) -> None:
     """Set up both parties, and write their users' connection.json."""
     from urllib.parse import urlsplit
@@ -48,7 +48,10 @@ def pair(
 
 
 @app.command()
-def probe(directory: Annotated[Path, typer.Option("--dir")], port: Annotated[int, typer.Option()]) -> None:
+def probe(
+    directory: Annotated[Path, typer.Option("--dir", help="The service's directory.")],
+    port: Annotated[int, typer.Option(help="The service's port.")],
+) -> None:
     """Exit with 0 if the service in this container is ready."""
     import http.client
 

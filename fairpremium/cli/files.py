@@ -16,14 +16,18 @@ _EPSILONS = [0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0]
 
 @app.command()
 def inspect(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="A file of policies.")],
     out: Annotated[Path | None, typer.Option(help="Write the starter spec here, instead of printing it.")] = None,
     claims: Annotated[Path | None, typer.Option(help="A file of claims, to be joined to the policies.")] = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    header_row: int | None = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="The text encoding, such as cp1250, if it is not UTF-8 or Windows-1252.")
+    ] = None,
+    delimiter: Annotated[
+        str | None, typer.Option(help="The character between cells, if it is not a comma, semicolon, tab or bar.")
+    ] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, . or , if the file leaves it open.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook to read.")] = None,
+    header_row: Annotated[int | None, typer.Option(help="The number of the line that has the columns' names.")] = None,
 ) -> None:
     """Show a file's columns as they are understood, and write a starter spec."""
     from fairpremium.inputs.uploads import read_file
@@ -87,7 +91,9 @@ def plan(
     policies: Annotated[int, typer.Option(min=1, help="Policies with an attribute record.")],
     claim_rate: Annotated[float, typer.Option(help="Claims per policy.")],
     shares: Annotated[str, typer.Option(help="The groups' shares, such as 0.45,0.55.")],
-    epsilon: Annotated[list[float] | None, typer.Option(help="May be repeated.")] = None,
+    epsilon: Annotated[
+        list[float] | None, typer.Option(help="An ε of randomized response to try. May be repeated.")
+    ] = None,
     keep_probability: Annotated[
         list[float] | None, typer.Option(help="In place of --epsilon. May be repeated.")
     ] = None,
@@ -101,7 +107,7 @@ def plan(
     dispersion: Annotated[
         float, typer.Option(help="1 for counts; for amounts, 1 plus the severity's squared CV.")
     ] = 1.0,
-    as_json: Annotated[bool, typer.Option("--json")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
     """Show the price error to expect at each keep probability and release ε, before collecting anything."""
     from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors

@@ -78,7 +78,7 @@ def demo(
 @app.command()
 def run(
     spec: SpecPath,
-    policies: Annotated[Path, typer.Option(help="CSV, TSV, gzip, Parquet or xlsx.")],
+    policies: Annotated[Path, typer.Option(help="The policies, as a CSV, Excel, Parquet, SAS, Stata or SPSS file.")],
     out: Annotated[Path, typer.Option(help="Where to write prices.csv, summary.json and the report.")],
     attributes: Annotated[Path | None, typer.Option(help="Ids and the attribute, if not in the policies file.")] = None,
     claims: Annotated[Path | None, typer.Option(help="A file of claims, joined as the spec's [claims] says.")] = None,
@@ -93,7 +93,7 @@ def run(
         str | None, typer.Option(help="Also write this alternative of the audit, such as refitted, to OUT/alternative.")
     ] = None,
 ) -> None:
-    """Start both services, do the whole job through them, and stop them."""
+    """Price a file of policies fairly, and audit today's premium if the spec names it. Needs no running service."""
     with hosting(seed) as host, console.progress() as progress:
         with importing():
             from fairpremium.inputs.specfile import SpecFile

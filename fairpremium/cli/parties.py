@@ -19,13 +19,16 @@ if TYPE_CHECKING:
 ttp = typer.Typer(help="Set up and run the trusted third party.", no_args_is_help=True)
 insurer = typer.Typer(help="Set up and run the insurer service.", no_args_is_help=True)
 ttp_tokens, insurer_tokens = (typer.Typer(help="Issue and revoke tokens.", no_args_is_help=True) for _ in range(2))
-ttp_audit = typer.Typer(help="The audit log.", no_args_is_help=True)
+ttp_audit = typer.Typer(help="The tamper-proof log of what the TTP has done.", no_args_is_help=True)
 ttp.add_typer(ttp_audit, name="audit")
 
 _OUTSIDE_CLIENTS = "The TTP admits the client certificates of CLIENT_CA_FILE, which may not include the one made here."
 
 CardFile = Annotated[Path, typer.Option("--card", help="The other party's card.")]
 Url = Annotated[str, typer.Option(help="Where callers reach this service, such as https://ttp.example:8444.")]
+Host = Annotated[str | None, typer.Option(help="The address to listen on. The default is 127.0.0.1.")]
+Port = Annotated[int | None, typer.Option(help="The default is 8444 for the TTP, and 8443 for the insurer.")]
+InsurerName = Annotated[str, typer.Argument(help="The name under which the TTP knows the insurer.")]
 Inherited = Annotated[int | None, typer.Option("--socket", hidden=True)]
 
 
@@ -77,9 +80,7 @@ add_upkeep(insurer, insurer_tokens, insurer_at)
 
 
 @ttp.command("serve")
-def serve_ttp(
-    directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
-) -> None:
+def serve_ttp(directory: Directory, host: Host = None, port: Port = None, inherited: Inherited = None) -> None:
     """Serve until SIGTERM. Other settings come from FAIRPREMIUM_TTP_ variables."""
     tune_process()
     from ttp_service.app import run
@@ -93,7 +94,13 @@ def serve_ttp(
 
 
 @ttp.command()
-def enrol(name: str, card: CardFile, url: Url, out: Annotated[Path, typer.Option()], directory: Directory) -> None:
+def enrol(
+    name: InsurerName,
+    card: CardFile,
+    url: Url,
+    out: Annotated[Path, typer.Option(help="The file to write the invitation to.")],
+    directory: Directory,
+) -> None:
     """Admit an insurer, and write its invitation, which is secret."""
     from shared.security.files import read_document, write_document
     from shared.security.keyring import Card
@@ -130,7 +137,7 @@ def cluster_ca(
 
 
 @ttp.command("trust")
-def trust_insurer(name: str, card: CardFile, directory: Directory) -> None:
+def trust_insurer(name: InsurerName, card: CardFile, directory: Directory) -> None:
     """Replace an insurer's public keys with those on its new card."""
     from shared.security.files import read_document
     from shared.security.keyring import Card
@@ -142,11 +149,15 @@ def trust_insurer(name: str, card: CardFile, directory: Directory) -> None:
 
 @ttp.command()
 def budget(
-    insurer: str,
-    attribute_set: str,
+    insurer: InsurerName,
+    attribute_set: Annotated[str, typer.Argument(help="The attribute set's name.")],
     directory: Directory,
-    fits: Annotated[int | None, typer.Argument(min=0, max=1_000_000)] = None,
-    release_epsilon: Annotated[float | None, typer.Option(min=0.01, max=1000, help="For a private set.")] = None,
+    fits: Annotated[
+        int | None, typer.Argument(min=0, max=1000000, help="For an exact set: the total number of fits to allow.")
+    ] = None,
+    release_epsilon: Annotated[
+        float | None, typer.Option(min=0.01, max=1000, help="A private set's new, larger budget.")
+    ] = None,
 ) -> None:
     """Set the total number of fits that an exact set allows, or raise a private set's ε."""
     from ttp_service.custody.catalogue import set_budget
@@ -172,7 +183,7 @@ def budget(
 
 @ttp_tokens.command("issue")
 def issue_ttp_token(
-    role: TtpRole,
+    role: Annotated[TtpRole, typer.Argument(help="What the token's holder may do.")],
     directory: Directory,
     insurer: Annotated[str | None, typer.Option(help="The insurer that a custodian acts for.")] = None,
     out: Annotated[Path | None, typer.Option(help="A directory for a connection file and client certificate.")] = None,
@@ -203,8 +214,10 @@ def issue_ttp_token(
 
 
 @ttp_audit.command("show")
-def show_audit(directory: Directory, after: int = 0) -> None:
-    """Print the entries."""
+def show_audit(
+    directory: Directory, after: Annotated[int, typer.Option(help="Start after the entry with this number.")] = 0
+) -> None:
+    """Print the log's entries, as JSON."""
     from ttp_service import audit_log
 
     with _opened_ttp(directory).database.read() as connection:
@@ -218,7 +231,7 @@ def verify_audit(
         str | None, typer.Option(help="The last link of an earlier check, to detect a cut-off end.")
     ] = None,
 ) -> None:
-    """Check the whole chain."""
+    """Check that no entry of the log was changed or removed."""
     from ttp_service import audit_log
 
     count, last = audit_log.verify(_opened_ttp(directory), link)
@@ -226,9 +239,7 @@ def verify_audit(
 
 
 @insurer.command("serve")
-def serve_insurer(
-    directory: Directory, host: str | None = None, port: int | None = None, inherited: Inherited = None
-) -> None:
+def serve_insurer(directory: Directory, host: Host = None, port: Port = None, inherited: Inherited = None) -> None:
     """Serve until SIGTERM. Other settings come from FAIRPREMIUM_INSURER_ variables."""
     tune_process()
     from insurer_service.app import run
@@ -237,7 +248,9 @@ def serve_insurer(
 
 
 @insurer.command()
-def connect(invitation: Path, directory: Directory) -> None:
+def connect(
+    invitation: Annotated[Path, typer.Argument(help="The file that `ttp enrol` wrote.")], directory: Directory
+) -> None:
     """Accept a TTP's invitation."""
     from shared.messages import Invitation
     from shared.security.files import read_document
@@ -261,7 +274,7 @@ def trust_ttp(card: CardFile, directory: Directory) -> None:
 
 @insurer_tokens.command("issue")
 def issue_insurer_token(
-    role: InsurerRole,
+    role: Annotated[InsurerRole, typer.Argument(help="What the token's holder may do.")],
     directory: Directory,
     out: Annotated[Path | None, typer.Option(help="A directory for a connection file.")] = None,
     url: Url = "https://localhost:8443",

@@ -13,15 +13,24 @@ from shared.errors import InputError
 app = typer.Typer()
 attributes = typer.Typer(help="A custodian's attribute sets at the TTP.", no_args_is_help=True)
 model = typer.Typer(help="An actuary's models at the insurer service.", no_args_is_help=True)
-tariff = typer.Typer(help="Named tariffs.", no_args_is_help=True)
+tariff = typer.Typer(help="Tariffs: names that rating engines quote, each pointing to a model.", no_args_is_help=True)
 for group_name, group in (("attributes", attributes), ("model", model), ("tariff", tariff)):
     app.add_typer(group, name=group_name)
 
-Connection = Annotated[Path, typer.Option(envvar="FAIRPREMIUM_CONNECTION", help="A connection file.")]
+Connection = Annotated[
+    Path, typer.Option(envvar="FAIRPREMIUM_CONNECTION", help="The connection file that `up` or `token issue` wrote.")
+]
 Out = Annotated[Path | None, typer.Option(help="A file to write, instead of stdout.")]
-ModelId = Annotated[str, typer.Argument(metavar="MODEL")]
-Distribution = Annotated[str, typer.Option(help="empirical, unbiased, or shares such as female=0.5,male=0.5.")]
-Balance = Annotated[str, typer.Option(help="none, uniform or proportional.")]
+ModelId = Annotated[str, typer.Argument(metavar="MODEL", help="The model's id, as `model fit` printed it.")]
+SetName = Annotated[str, typer.Argument(help="The attribute set's name.")]
+SetOption = Annotated[str, typer.Option(help="The name that the custodian gave the attribute set.")]
+TariffName = Annotated[str, typer.Argument(help="The name that rating engines quote, such as motor.")]
+Distribution = Annotated[
+    str, typer.Option(help="The groups' weights: empirical, unbiased, or such as female=0.5,male=0.5.")
+]
+Balance = Annotated[
+    str, typer.Option(help="How premiums are made to add up to the claims: none, uniform or proportional.")
+]
 
 
 def _pairs(items: list[str]) -> dict[str, str]:
@@ -49,7 +58,12 @@ def _await(client: "fairpremium.InsurerClient", started: "fairpremium.Model") ->
 
 
 @attributes.command("put")
-def put_attributes(name: str, file: Path, spec: Annotated[Path, typer.Option()], connection: Connection) -> None:
+def put_attributes(
+    name: SetName,
+    file: Annotated[Path, typer.Argument(help="A file with each person's id and attribute.")],
+    spec: Annotated[Path, typer.Option(help="A spec with `id` and a [sensitive] section.")],
+    connection: Connection,
+) -> None:
     """Create a set, or add people to it. Only the id and the sensitive columns are sent."""
     from fairpremium.inputs.specfile import SpecFile
     from fairpremium.inputs.uploads import attributes_upload
@@ -70,8 +84,8 @@ def list_attributes(connection: Connection) -> None:
 
 @attributes.command("make-private")
 def make_private(
-    name: str,
-    release_epsilon: Annotated[float, typer.Option(help="For all that the insurer will ever receive from the set.")],
+    name: SetName,
+    release_epsilon: Annotated[float, typer.Option(help="The privacy budget, for all fits on the set together.")],
     connection: Connection,
     level: Annotated[
         list[str] | None, typer.Option(help="A rare level whose name may be public. May be repeated.")
@@ -84,14 +98,18 @@ def make_private(
 
 
 @attributes.command("erase")
-def erase_people(name: str, ids: list[str], connection: Connection) -> None:
+def erase_people(
+    name: SetName,
+    ids: Annotated[list[str], typer.Argument(help="The people's ids, as in the uploaded file.")],
+    connection: Connection,
+) -> None:
     """Erase people from a set."""
     with fairpremium.CustodianClient.from_connection(connection) as client:
         print(f"Erased {client.erase(name, ids):,} of {len(ids):,}")
 
 
 @attributes.command("delete")
-def delete_attributes(name: str, connection: Connection) -> None:
+def delete_attributes(name: SetName, connection: Connection) -> None:
     """Delete a whole set."""
     with fairpremium.CustodianClient.from_connection(connection) as client:
         client.delete(name)
@@ -100,7 +118,7 @@ def delete_attributes(name: str, connection: Connection) -> None:
 @model.command()
 def fit(
     spec: SpecPath,
-    attribute_set: Annotated[str, typer.Option()],
+    attribute_set: SetOption,
     connection: Connection,
     policies: Annotated[Path | None, typer.Option(help="A file to upload, without its sensitive column.")] = None,
     portfolio: Annotated[str | None, typer.Option(help="The id of a portfolio already uploaded.")] = None,
@@ -124,9 +142,11 @@ def fit(
 
 @model.command()
 def budget(
-    attribute_set: Annotated[str, typer.Option()],
+    attribute_set: SetOption,
     connection: Connection,
-    release_epsilon: Annotated[float | None, typer.Option(help="The ε of the fit to cost.")] = None,
+    release_epsilon: Annotated[
+        float | None, typer.Option(help="Show what a fit would cost if it spent this ε.")
+    ] = None,
 ) -> None:
     """Print what is left of a set's budget, and what a fit would cost."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
@@ -135,7 +155,7 @@ def budget(
 
 @app.command()
 def upload(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="A file of policies.")],
     connection: Connection,
     spec: Annotated[Path | None, typer.Option(help="For [input]; its sensitive columns are left out.")] = None,
 ) -> None:
@@ -202,7 +222,7 @@ def prices(
     spec: Annotated[Path | None, typer.Option(help="For the new file's [input] section.")] = None,
     out: Out = None,
 ) -> None:
-    """Write prices.csv."""
+    """Write each policy's fair price, unaware price and best estimates, as CSV."""
     from fairpremium.inputs.specfile import SpecFile
 
     options = SpecFile.read(spec).input.model_dump() if spec else None
@@ -226,7 +246,7 @@ def coefficients(source: ModelId, connection: Connection, out: Out = None) -> No
 
 @model.command()
 def report(source: ModelId, connection: Connection, out: Out = None) -> None:
-    """Write report.html."""
+    """Write the model's report, as one HTML page."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.report(source), out)
 
@@ -234,8 +254,8 @@ def report(source: ModelId, connection: Connection, out: Out = None) -> None:
 @model.command()
 def export(
     source: ModelId,
-    format: Annotated[Export, typer.Option()],
-    out: Annotated[Path, typer.Option()],
+    format: Annotated[Export, typer.Option(help="The format that the rating engine loads.")],
+    out: Annotated[Path, typer.Option(help="The file to write.")],
     connection: Connection,
 ) -> None:
     """Export a model for a rating engine."""
@@ -247,9 +267,9 @@ def export(
 def quote(
     factors: Annotated[list[str], typer.Argument(help="FACTOR=VALUE for each rating factor.")],
     connection: Connection,
-    model: Annotated[str | None, typer.Option()] = None,
-    tariff: Annotated[str | None, typer.Option()] = None,
-    explain: Annotated[bool, typer.Option("--explain")] = False,
+    model: Annotated[str | None, typer.Option(help="The id of the model to quote.")] = None,
+    tariff: Annotated[str | None, typer.Option(help="The name of the tariff to quote.")] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Also show how each factor changes the price.")] = False,
 ) -> None:
     """Quote one policy from a model or a named tariff."""
     if (model is None) == (tariff is None):
@@ -260,21 +280,21 @@ def quote(
 
 
 @tariff.command()
-def promote(name: str, source: ModelId, connection: Connection) -> None:
+def promote(name: TariffName, source: ModelId, connection: Connection) -> None:
     """Put a model in force under a name."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
         print(f"{name} is now model {client.promote(name, source)['model']}")
 
 
 @tariff.command()
-def rollback(name: str, connection: Connection) -> None:
+def rollback(name: TariffName, connection: Connection) -> None:
     """Put the previous model back in force."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
         print(f"{name} is now model {client.roll_back(name)['model']}")
 
 
 @tariff.command("show")
-def show_tariff(name: str, connection: Connection) -> None:
+def show_tariff(name: TariffName, connection: Connection) -> None:
     """Print the model in force, and the history."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
         console.show_json(client.tariff(name))

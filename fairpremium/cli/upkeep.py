@@ -97,7 +97,9 @@ def add_upkeep(
             console.show_json(tokens.describe_all(connection))
 
     @tokens_app.command()
-    def revoke(token_id: str, directory: Directory) -> None:
+    def revoke(
+        token_id: Annotated[str, typer.Argument(help="As `token list` shows it.")], directory: Directory
+    ) -> None:
         """Revoke a token, within a second. Its id is the part after fp_."""
         from shared.storage import tokens
 

@@ -13,23 +13,30 @@ _LINK = re.compile(r"(tcp|udp|sctp)://")
 
 
 class ServiceSettings(BaseSettings):
-    dir: Path
-    host: str = "127.0.0.1"
-    port: int = Field(ge=0, le=65535)
-    health_port: int | None = Field(None, ge=1, le=65535)
-    database_url: str | None = Field(None, repr=False)
-    database_password_file: Path | None = None
-    tls_cert_file: Path | None = None
-    tls_key_file: Path | None = None
-    # The authority behind that certificate, which this party's users and its peer must trust.
-    ca_file: Path | None = None
-    outage_seconds: float = Field(300, ge=0)
-    max_upload_bytes: int = Field(4 << 30, ge=1)
-    max_decompressed_bytes: int = Field(MAX_BYTES, ge=1)
-    max_rows: int = Field(MAX_ROWS, ge=1)
-    requests_per_second: float = Field(2_000, gt=0)
-    lease_seconds: float = Field(15, gt=0)
-    max_crashes: int = Field(4, ge=1)
+    dir: Path = Field(description="The directory with this party's keys and, by default, its database.")
+    host: str = Field("127.0.0.1", description="The address to listen on.")
+    port: int = Field(ge=0, le=65535, description="The port to listen on.")
+    health_port: int | None = Field(
+        None, ge=1, le=65535, description="A plain HTTP port that serves only /healthz and /readyz."
+    )
+    database_url: str | None = Field(
+        None, repr=False, description="A PostgreSQL database. The default is SQLite, in the directory."
+    )
+    database_password_file: Path | None = Field(None, description="A file with the database's password.")
+    tls_cert_file: Path | None = Field(
+        None, description="The server's certificate. The default is from the party's own authority."
+    )
+    tls_key_file: Path | None = Field(None, description="The key of that certificate.")
+    ca_file: Path | None = Field(
+        None, description="The authority behind that certificate, which callers are told to trust."
+    )
+    outage_seconds: float = Field(300, ge=0, description="How long quotes go on while the database is away.")
+    max_upload_bytes: int = Field(4 << 30, ge=1, description="The largest upload.")
+    max_decompressed_bytes: int = Field(MAX_BYTES, ge=1, description="The most that an upload may unpack to.")
+    max_rows: int = Field(MAX_ROWS, ge=1, description="The most rows in a file.")
+    requests_per_second: float = Field(2_000, gt=0, description="The limit for each token, on each replica.")
+    lease_seconds: float = Field(15, gt=0, description="How long a dead worker's job waits before another takes it.")
+    max_crashes: int = Field(4, ge=1, description="Crashes in a row after which a job fails.")
 
     @model_validator(mode="before")
     @classmethod

@@ -27,11 +27,19 @@ _FEWEST_CODED, _PROBED_ROWS = 5000, 50_000
 class InputOptions(Options):
     """Settles what a file leaves ambiguous."""
 
-    encoding: str | None = None
-    delimiter: str | None = Field(None, pattern=r'^[^\r\n"\x00]$')
-    decimal: DecimalMark | None = None
-    sheet: ColumnName | None = None
-    header_row: int | None = Field(None, ge=1, le=200)
+    encoding: str | None = Field(
+        None, description="The text encoding, such as cp1250, if it is not Unicode or Windows-1252."
+    )
+    delimiter: str | None = Field(
+        None,
+        pattern=r'^[^\r\n"\x00]$',
+        description="The character between cells, if it is not a comma, semicolon, tab or bar.",
+    )
+    decimal: DecimalMark | None = Field(None, description="The decimal mark, if no cell shows it.")
+    sheet: ColumnName | None = Field(None, description="The sheet of a workbook to read.")
+    header_row: int | None = Field(
+        None, ge=1, le=200, description="The number of the line that has the columns' names."
+    )
 
     @field_validator("encoding")
     @classmethod

@@ -2,9 +2,11 @@
 
 import io
 import os
+import sqlite3
 import subprocess
 import sys
 import tarfile
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -139,6 +141,25 @@ def test_the_insurer_upgrades_first(both_released):
     site.upgrade("ttp")
     assert site.fit(portfolio).summary["estimator"] == "residual"
     np.testing.assert_allclose(site.prices(site.fit(portfolio, fit={"estimator": "posterior-mean"})), prices, rtol=1e-9)
+
+
+@from_format_2
+def test_jobs_that_were_queued_before_the_upgrade_still_run(both_released):
+    site, portfolio = both_released
+    expected = site.prices(site.fit(portfolio))
+    site.stop("ttp")
+    queued = site.actuary.fit(portfolio, "members", SPEC)
+    site.stop("insurer")
+    # A tidying and a withdrawal that were still to do, as that release wrote them.
+    with closing(sqlite3.connect(site.dir / "insurer/insurer.db")) as database, database:
+        for suffix in ("tidying", "withdrawal"):
+            database.execute("INSERT INTO jobs VALUES (?, 0, NULL, 0, 0)", [f"{'0' * 32}/{suffix}"])
+    site.sources |= {"ttp": ROOT, "insurer": ROOT}
+    for party in site.sources:
+        site.serve(party)
+    np.testing.assert_allclose(site.prices(site.actuary.wait(queued.id, timeout=120)), expected, rtol=0.01)
+    with closing(sqlite3.connect(site.dir / "insurer/insurer.db")) as database:
+        eventually(lambda: not database.execute("SELECT * FROM jobs").fetchall())
 
 
 AUDITED = {"current_premium": "years", "audit": {"tolerance": 0.5}}

@@ -18,22 +18,36 @@ def _as_text(given: object) -> object:
 
 
 class Sensitive(Options):
-    column: ColumnName
-    privatized: bool = False
-    keep_probability: float | Literal["unknown"] | None = None
-    epsilon: float | None = Field(None, gt=0)
+    column: ColumnName = Field(description="The column of the sensitive attribute.")
+    privatized: bool = Field(
+        False,
+        description="False for true values, which the TTP randomizes before it stores them. True for values "
+        "that are noisy already.",
+    )
+    keep_probability: float | Literal["unknown"] | None = Field(
+        None,
+        description='The chance that a stored value is the true one, or "unknown" for noisy values. 1 stores '
+        "true values.",
+    )
+    epsilon: float | None = Field(None, gt=0, description="The ε of randomized response, in place of keep_probability.")
     confusion: dict[str, dict[str, float]] | None = Field(
         None, description="For each true level, the probability of each reported level."
     )
-    levels: Annotated[list[ColumnName], Field(min_length=2)] | None = None
+    levels: Annotated[list[ColumnName], Field(min_length=2)] | None = Field(
+        None, description="The groups' names. The default is those in the first upload."
+    )
     missing: list[Annotated[ColumnName, BeforeValidator(_as_text)]] = Field(
         [], max_length=100, exclude_if=is_unused, description="Values that mean no answer, beside the common ones."
     )
-    quantiles: int | None = Field(None, ge=2, le=20, description="Bands a numeric attribute.")
+    quantiles: int | None = Field(
+        None, ge=2, le=20, description="Cuts a numeric attribute into this many bands of equal size."
+    )
     edges: Annotated[list[float], Field(min_length=1, max_length=19)] | None = Field(
         None, exclude_if=is_none, description="Bands a numeric attribute without looking at it. Each starts a band."
     )
-    release_epsilon: ReleaseEpsilon | None = Field(None, exclude_if=is_none, description="Makes the set private.")
+    release_epsilon: ReleaseEpsilon | None = Field(
+        None, exclude_if=is_none, description="Makes the set private, with this budget for all its fits together."
+    )
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
