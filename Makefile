@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(PYTHON) scripts/install.py
 SET_UP := pyproject.toml constraints.txt
+# Two tests run at once, so threads within one would only contend.
+PYTEST := pytest -q -n 2 --dist loadfile
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 IMAGE ?= localhost/fairpremium
 
 .PHONY: demo install test test-slow test-lowest image test-image lint docs benchmarks openapi
@@ -12,10 +15,10 @@ demo: install
 install: .venv/.installed
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m slow $(ARGS)
 
 # The quick tests, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
@@ -23,7 +26,7 @@ test-lowest:
 	$(PYTHON) scripts/lowest.py > out/lowest.txt
 	$(INSTALL) dev .venv-lowest out/lowest.txt
 	touch .venv-lowest/.installed
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(ONE_THREAD) .venv-lowest/bin/$(PYTEST) -m "not slow" $(ARGS)
 
 # For example: make image ARGS="--build-arg BASE_IMAGE=mirror.example/python:3.11-slim"
 image:

@@ -5,10 +5,13 @@ import sysconfig
 import venv
 from pathlib import Path
 
+import pytest
+
 import fairpremium
 from tests.system import ROOT, csv
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")

@@ -122,6 +122,7 @@ def test_metrics_show_each_caller_no_more_than_its_own(system, model):
     assert [scraper.get(path).status_code for path in ("/v1/models", f"/v1/models/{model.id}/prices")] == [403, 403]
 
 
+@pytest.mark.slow
 def test_the_health_port_serves_nothing_else(site):
     port = free_port()
     system = site(ttp={"health_port": port}).serve("ttp")
@@ -153,6 +154,7 @@ def test_the_api_page_loads_from_the_service_alone(system, party):
     assert "SwaggerUIBundle" in http.get("/docs/swagger-ui-bundle.js").text
 
 
+@pytest.mark.slow
 def test_bad_tokens_do_not_hold_up_a_valid_quote(system, model, book):
     url, body = f"/v1/models/{model.id}/quotes", {"policies": book.head(1).to_dicts()}
     http, seen = system.http("insurer", "quote"), set()

@@ -36,6 +36,7 @@ def files(tmp_path, book, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_seeded_run_gives_the_same_prices_from_any_form_of_the_files(files, book):
     done = cli(
         "run", "spec.toml", "--policies", "policies.csv", "--out", "one", "--seed", 5, "--intervals", "--export", "pmml"
@@ -120,6 +121,7 @@ def test_privatize_draws_once_and_never_overwrites(files, book):
     assert "second draw" in cli(*command, status=2).stderr
 
 
+@pytest.mark.slow
 def test_up_survives_one_service_and_reuses_its_directory(tmp_path, book):
     file, tokens, model = tmp_path / "connection.json", set(), None
     for _ in range(2):

@@ -136,6 +136,7 @@ def test_only_a_premium_that_grows_with_the_exposure_is_the_current_one():
     assert 'Left out "annual_premium": it is a yearly premium' in text
 
 
+@pytest.mark.slow
 def test_a_live_extract_with_a_claims_file_gets_a_spec_that_runs(tmp_path):
     policies, claims = closed_book(0)
     with_open_ends(policies, "31/12/2999", "%d/%m/%Y").write_csv(tmp_path / "policies.csv")

@@ -41,7 +41,10 @@ def test_a_run_says_who_had_the_attribute_and_how_to_repeat_it(tmp_path, book):
     (spec := tmp_path / "spec.toml").write_text(f'{settings}{sensitive}\naudit = {{ reference = "male" }}')
     files = ["--policies", policies, "--attributes", attributes, "--out", tmp_path / "out"]
     printed = cli("run", spec, *files, "--seed", 5, "--alternative", "capped").stdout
-    assert printed.startswith("Verdict: beyond tolerance.\nThe group 'female' pays")
+    assert (
+        printed.startswith("Read 20,000 policies")
+        and "\nVerdict: beyond tolerance.\nThe group 'female' pays" in printed
+    )
     text = text_of((tmp_path / "out/report.html").read_text())
     for words in (
         "read the attribute from a file of its own",
@@ -70,6 +73,7 @@ def test_a_confusion_matrix_is_not_called_a_keep_probability(tmp_path, book):
     assert any("No alternative was written" in warning for warning in figures["summary"]["warnings"])
 
 
+@pytest.mark.slow
 def test_unknown_noise_widens_the_gap_over_its_whole_range(tmp_path, book):
     noisy = book.with_columns(sex=np.array(["female", "male"])[privatized(codes_of(book["sex"]), 0.85, 0)])
     (text, unknown), (_, known) = (

@@ -116,6 +116,7 @@ def test_an_interrupt_leaves_no_process_or_file(folder, processes):
         caller.communicate("\n")
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     notebook = nbformat.read(ROOT / "examples/study.ipynb", 4)

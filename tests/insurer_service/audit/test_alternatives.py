@@ -105,6 +105,7 @@ def test_a_mistyped_reference_spends_nothing(system, book, members, spec):
     assert system.spent(members) == spent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release_epsilon", [None, 4])
 def test_a_base_price_goes_with_a_whole_premium(system, release_epsilon, run_pmml):
     """Women claim 65% more often, and 25% more each time. The base price is the true unaware one, with a loading."""

@@ -14,6 +14,7 @@ from tests.public_data import data_file
 from tests.system import warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tariff", "verdict"), [("fair", WITHIN), ("unaware", BEYOND)])
 def test_verdicts_and_intervals_on_a_book_with_known_truth(tariff, verdict):
     draws = [verdicts.on_motor(tariff, seed) for seed in range(3)]
@@ -47,6 +48,7 @@ def audited(book, frame, **spec):
     return audit(Prepared.of(frame, book.spec | spec).priced(privatized(book.true, 0.8, 0), 0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [{"base_price": "own"}, {"current_premium": "own", "fit": {"heads": "boosted"}}])
 def test_a_price_is_judged_by_the_claims_and_not_by_itself(health, spec):
     book, frame = health
@@ -58,6 +60,7 @@ def test_a_price_is_judged_by_the_claims_and_not_by_itself(health, spec):
     assert unaware["carriers"]["factors"][0]["factor"] == "smoker"
 
 
+@pytest.mark.slow
 def test_a_price_level_that_moves_with_a_control_is_no_loading(health):
     book, frame = health
     flat, rising = (
@@ -73,6 +76,7 @@ def test_a_price_level_that_moves_with_a_control_is_no_loading(health):
         assert rising[name]["estimate"] == pytest.approx(flat[name]["estimate"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_placebo_on_real_claims_shows_no_proxy_effect():
     """The attribute is drawn from the factors, and the tariff charges for just those."""
     data_file("beMTPL97.csv.gz")

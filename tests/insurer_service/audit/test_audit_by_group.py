@@ -49,6 +49,7 @@ def test_a_real_tariff_that_overcharges_is_convicted(fitted):
     assert holds(found["money"]["b"]["per_policy"], overpaid / book.true.sum())
 
 
+@pytest.mark.slow
 def test_the_true_fair_price_is_not_convicted_and_the_unaware_one_is(fitted):
     book, fit = fitted
     fair = three_findings(fit.with_tariff(book.fair_tariff(0.2), 0, fixed_expense=0.2))
@@ -64,6 +65,7 @@ def test_a_surcharge_on_a_group_is_direct_use(fitted):
     assert found["direct_verdict"] == BEYOND and found["direct"]["b"]["estimate"] == pytest.approx(0.15, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_planted_driver_comes_first_and_an_alternative_removes_it(fitted):
     book, fit = fitted
     found = audit(fit.with_tariff(real_tariffs.with_dear_areas(book), 0, fixed_expense=0))
@@ -82,6 +84,7 @@ def thin_territories(seed, rows=24_000, areas=400):
     return pl.DataFrame({"area": area, "claims": claims}), (generator.random(rows) < shares[area]).astype(int)
 
 
+@pytest.mark.slow
 def test_thin_territories_do_not_pass_for_a_cost_of_the_group():
     spec, ratios = {"response": "claims", "family": "poisson", "features": ["area"], "categorical": ["area"]}, []
     for seed in range(4):
@@ -108,12 +111,14 @@ def with_costlier_group(frame, true):
 BANDED = {"features": ["age"], "transform": {"edges": {"age": [35, 55]}}}
 
 
+@pytest.mark.slow
 def test_a_price_that_follows_age_within_its_bands_is_no_direct_use(motor):
     found = audited(*motor, **BANDED, audit={"fixed_expense": 0})
     assert abs(found["direct"]["b"]["estimate"]) < 0.001
     assert found["direct_verdict"] == found["gap_verdict"] == WITHIN and holds(found["gap"]["b"], 0)
 
 
+@pytest.mark.slow
 def test_wide_bands_hide_neither_a_surcharge_nor_a_groups_own_cost(motor):
     frame, true = motor
     surcharged = audited(frame.with_columns(today=frame["today"] * (1 + 0.15 * true)), true, **BANDED)
@@ -122,6 +127,7 @@ def test_wide_bands_hide_neither_a_surcharge_nor_a_groups_own_cost(motor):
     assert holds(found["gap"]["b"], 0) and holds(found["cost_difference"]["b"], 0.5)
 
 
+@pytest.mark.slow
 def test_a_flat_fee_is_no_gap_and_the_assumed_share_is_stated(motor):
     frame, true = motor
     frame = frame.with_columns(today=0.25 * pl.col("today").mean() + 0.75 * pl.col("today"))
@@ -134,6 +140,7 @@ def test_a_flat_fee_is_no_gap_and_the_assumed_share_is_stated(motor):
     assert assumed["fixed_expense"] == pytest.approx(0.25, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_reference_only_turns_the_comparison_round(motor):
     frame, true = motor
     frame = frame.with_columns(today=pl.col("today") * (1 + 0.1 * true))
@@ -176,6 +183,7 @@ def test_a_few_premiums_that_were_changed_by_hand_do_not_give_their_groups_away(
     assert abs(ratios[0][0] - ratios[1][0]) < 2 * ratios[0][1:].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "tolerance"), [("nclaims", "poisson", 0.05), ("amount", "tweedie", 0.12)]
 )

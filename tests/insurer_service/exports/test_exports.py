@@ -106,6 +106,7 @@ def test_an_empty_value_that_the_model_never_saw_has_no_price(system, book, run_
     assert all(map(is_no_price, run_pmml(system.actuary.export(model.id, "pmml"), policies)))
 
 
+@pytest.mark.slow
 def test_pmml_keeps_the_rules_of_strict_evaluators(system, book, run_pmml):
     """JPMML rejects an interval with no bound, and expressions nested past 100."""
     generator = np.random.default_rng(0)

@@ -21,6 +21,7 @@ def fair(system, model):
     return system.prices(model)["fair_price"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "spec"),
     [
@@ -162,6 +163,7 @@ def test_with_few_claims_the_fair_and_unaware_prices_are_shrunk_alike():
     np.testing.assert_allclose(rows.fair, rows.unaware, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_small_real_books_are_priced_no_worse_than_flat():
     data_file("beMTPL97.csv.gz")
     ratios = []

@@ -62,6 +62,7 @@ def test_the_bernoulli_deviance_is_that_of_the_chance_of_a_claim(system):
         assert model.summary["validation"][name]["deviance"] == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_the_limit_on_levels_applies_once_thin_ones_are_merged(system):
     rows = 40_000
     code = np.where(np.arange(rows) < 4000, np.arange(rows) % 4, np.arange(rows))

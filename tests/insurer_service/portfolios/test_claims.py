@@ -92,13 +92,15 @@ def test_a_claims_file_that_cannot_be_joined(claims, words):
         joined(claims)
 
 
+@pytest.mark.slow
 def test_over_http_on_a_private_set_it_equals_the_joined_file(system):
     book = small_book(12_000).with_columns(today=pl.col("years") * 900, start=pl.lit("2023-01-01"))
     book = book.with_columns(end=pl.date(2023, 1, 1) + pl.duration(days=(pl.col("years") * 365).cast(int)))
     each = book.filter(pl.col("claims") > 0).select(
         "id", paid=(pl.col("amount") / pl.col("claims")).repeat_by("claims")
     )
-    claims = system.actuary.upload(as_parquet(each.explode("paid").with_columns(day=pl.lit("2023-02-01")))).id
+    each = each.explode("paid").with_row_index("number").with_columns(day=pl.lit("2023-02-01"))
+    claims = system.actuary.upload(as_parquet(each)).id
     name = system.attributes(book, keep_probability=0.9, release_epsilon=10).name
     spec = SPEC | {"family": "frequency-severity", "current_premium": "today", "holdout": 0.2, "exposure": None}
     spec |= {"exposure_dates": {"start": "start", "end": "end"}}

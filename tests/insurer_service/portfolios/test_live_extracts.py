@@ -228,9 +228,7 @@ def mean_prices(system, model, policies):
     return prices.group_by("region", "high").agg(pl.col("fair_price").mean()).sort("region", "high")["fair_price"]
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(len(WRITERS)), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 32))]
-)
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 32))])
 def test_any_extract_gives_the_tidy_prices_or_names_the_cause(system, tmp_path, seed):
     draw, (policies, claims) = np.random.default_rng(seed), closed_book(seed)
     name = system.attributes(policies, keep_probability=0.8).name

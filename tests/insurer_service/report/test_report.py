@@ -77,6 +77,7 @@ def test_corrected_group_figures_match_the_true_ones_on_the_belgian_book(system)
     assert [name for name, interval, value in compared if not interval["low"] <= value <= interval["high"]] == []
 
 
+@pytest.mark.slow
 def test_the_report_opens_offline_and_keeps_text_as_text(system, book, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")

@@ -68,6 +68,7 @@ def test_perfect_separation_stays_inside_zero_and_one(system, book):
     assert 0.95 < fair(system, model).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bins", "identity", "network"])
 def test_empty_cells_are_priced_and_quoted(system, book, kind):
     book = changed(changed(book, ROW % 20 == 0, age=None), ROW < 3, region=None)

@@ -109,6 +109,7 @@ def test_a_base_price_is_adjusted_whatever_its_loading(system, bumpy, members):
             system.actuary.quote(plain.id, [wrong])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "target", "power"), [("true", 0.08, 1), ("glm", 0.25, 0)])
 def test_only_the_proxy_effect_that_a_base_price_holds_is_taken_out(kind, target, power):
     errors, powers, inside = [], [], []

@@ -192,6 +192,7 @@ def test_row_numbers_stay_the_files_own_on_the_fast_path():
         complete_numbers(table("\r\n".join(["a,b", *rows])), "b")
 
 
+@pytest.mark.slow
 def test_the_fast_and_the_slow_path_agree_and_any_bytes_give_a_table_or_an_error():
     found = fuzzing.run(range(250))
     assert found.disagreements == []

@@ -86,6 +86,7 @@ def test_a_large_epsilon_is_warned_of_in_the_answer_and_the_report(system, book)
     assert not system.attributes(book, keep_probability=0.8, release_epsilon=10).warnings
 
 
+@pytest.mark.slow
 def test_the_operators_cap_stops_a_larger_epsilon_by_every_route(site, book):
     system = site(ttp={"max_release_epsilon": 4}).serve("ttp")
     exact = system.attributes(book).name

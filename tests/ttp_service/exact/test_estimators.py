@@ -96,6 +96,7 @@ def test_corrected_risk_says_when_it_has_no_minimum_and_the_remedies_work():
         assert 0.1 < ready.estimate(reported, 0.6, **remedy).cell_prices.min() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keep", "overdispersed", "target"), [(0.8, False, 0.27), (0.7, False, 0.37), (0.7, True, 0.55)]
 )
@@ -133,6 +134,7 @@ def test_shares_are_of_the_whole_book_when_missingness_follows_the_factors(estim
     assert prepared(book).estimate(reported, 0.9, estimator=estimator).shares[0] == pytest.approx(0.45, abs=0.012)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [0.7, 0.9])
 def test_near_anchors_identify_the_noise(keep):
     book = books.anchored(0)
@@ -155,6 +157,7 @@ def test_the_anchor_estimator_finds_true_anchors_and_adds_its_margin():
     assert with_margin.keep_probability == pytest.approx(0.85, abs=0.015)
 
 
+@pytest.mark.slow
 def test_parity_metrics_match_fairlearn_and_see_through_noise():
     generator = np.random.default_rng(0)
     true = generator.integers(0, 2, 200_000)

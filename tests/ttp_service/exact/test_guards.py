@@ -105,6 +105,7 @@ def test_a_small_held_out_part_gets_no_figure_from_the_ttp(system, book, estimat
     assert warned(model, "left out its figures for the held-out part")
 
 
+@pytest.mark.slow
 def test_the_budget_holds_under_concurrent_requests_and_restarts(site, new_database, book):
     system = site(ttp={"fit_budget": 4, **new_database()}).serve("ttp", "insurer")
     system.spawn("insurer", "second insurer", port=0)

@@ -45,6 +45,7 @@ def test_neural_heads_learn_the_health_book_from_noisy_reports(options):
     assert kl(own_group(book.best_estimates, book.true), fit.cell_prices[book.true, fit.sample.cell]) < 0.6
 
 
+@pytest.mark.slow
 def test_neural_heads_refuse_what_they_cannot_do(system, book):
     with pytest.raises(ServiceError, match="need the posterior-mean"):
         system.start(book, fit={"heads": "multi-task", "estimator": "corrected-risk"})
@@ -72,6 +73,7 @@ def test_each_penalty_removes_the_dependence_on_the_true_attribute(options):
     assert np.corrcoef(held, free)[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_the_parity_price_is_served_beside_the_fair_one(system):
     book = small_book(12_000).filter(pl.col("region") != "east")
     model = system.fit(book, parity={"curve": [0], "encoders": {"geography": ["region"]}})

@@ -113,6 +113,7 @@ def test_the_service_fits_on_its_cluster(site, system, cluster, book):
     assert set(limits.values()) == {(np.inf, False)}
 
 
+@pytest.mark.slow
 def test_an_audit_on_the_cluster_finds_the_same_gap(site, system, cluster, book):
     book = book.with_columns(today=book["years"] * np.where(book["region"] == "north", 900, 500))
     remote, before = site(ttp=cluster.settings).serve("ttp", "insurer"), cluster.tasks_done()

@@ -59,6 +59,7 @@ def test_a_fit_cannot_measure_more_than_it_paid_for():
         measure(case.query, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variant", "holds"),
     [
@@ -73,6 +74,7 @@ def test_the_audit_passes_and_catches_a_broken_mechanism(name, variant, holds):
         assert (audit.lower_bound(audit.NEIGHBOURS[name], 8, 700, confidence=1 - 1e-6) <= 8) == holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "holds"), [(nullcontext, True), (audit.noise_halved, False)])
 def test_the_audit_of_the_mechanism_holds_on_the_sum_that_audits_a_tariff(variant, holds):
     case = audit.in_the_audits_sum()
@@ -89,6 +91,7 @@ def answer(prepared, stored, account):
     return delivery.model_copy(update={"result": delivery.result.model_copy(update={"fit_seconds": 0})}).pack()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [{}, {"holdout": 0.3, "current_premium": "amount"}, {"base_price": "years"}], ids=str)
 @pytest.mark.parametrize("is_noise_known", [True, False])
 def test_with_the_noisy_sums_fixed_the_stored_values_change_nothing(spec, is_noise_known):
@@ -108,6 +111,7 @@ def test_with_the_noisy_sums_fixed_the_stored_values_change_nothing(spec, is_noi
     assert "no ids in common" in answers[1][0]
 
 
+@pytest.mark.slow
 def test_a_private_fit_recovers_the_health_books_fair_price():
     errors = []
     for seed in range(4):
@@ -118,6 +122,7 @@ def test_a_private_fit_recovers_the_health_books_fair_price():
     assert np.mean(errors) <= 0.21
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "identified"), [(books.anchored, True), (books.health, False)])
 def test_the_keep_probability_is_estimated_from_noisy_sums(make, identified):
     book = make(0)

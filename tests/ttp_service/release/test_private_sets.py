@@ -223,6 +223,7 @@ def test_through_the_routes_only_the_noisy_sums_get_out(system, book):
     assert lengths == [3, 2]
 
 
+@pytest.mark.slow
 def test_private_only_refuses_exact_sets_and_a_service_takes_no_seed(tmp_path, book):
     environment = os.environ | {"FAIRPREMIUM_TTP_PRIVATE_ONLY": "true", "FAIRPREMIUM_TTP_STUDY_SEED": "1"}
     with launch(tmp_path, environment=environment) as services:

@@ -33,6 +33,7 @@ def french():
     return frame, placebo.draw_placebo(frame, placebo.FRENCH_PLACEBOS["vehicle"], 0)
 
 
+@pytest.mark.slow
 def test_a_placebo_on_real_claims_is_no_finding(french):
     frame, minority = french
     priced = placebo.exact(Prepared.of(frame, placebo.FRENCH), minority, 0)
@@ -41,6 +42,7 @@ def test_a_placebo_on_real_claims_is_no_finding(french):
     assert " pay " not in " ".join(figures(priced)["findings"])
 
 
+@pytest.mark.slow
 def test_a_placebo_with_three_groups_hardly_moves_the_prices_of_real_amounts():
     data_file("beMTPL97.csv.gz")
     found = placebo.three_group_placebo("Drivers and cars", draws=3)
@@ -48,6 +50,7 @@ def test_a_placebo_with_three_groups_hardly_moves_the_prices_of_real_amounts():
     assert not any(outcome.figures["is_clear"] for outcome in found)
 
 
+@pytest.mark.slow
 def test_the_headline_owns_up_when_posterior_mean_is_fooled(french):
     frame, minority = french
     priced = placebo.exact(Prepared.of(frame, placebo.FRENCH | {"fit": {"estimator": "posterior-mean"}}), minority, 0)
@@ -57,6 +60,7 @@ def test_the_headline_owns_up_when_posterior_mean_is_fooled(french):
     assert "disagree with the residual estimator" in " ".join(found["findings"][:3])
 
 
+@pytest.mark.slow
 def test_an_effect_planted_in_real_claims_is_found(french):
     frame, minority = french
     priced = placebo.exact(Prepared.of(placebo.plant(frame, minority, 0), placebo.FRENCH), minority, 0)
@@ -65,6 +69,7 @@ def test_an_effect_planted_in_real_claims_is_found(french):
     assert figures(priced)["effect_is_clear"]
 
 
+@pytest.mark.slow
 def test_a_simulated_interaction_is_not_taken_for_a_proxy():
     def fitted(seed, **fit):
         generator = np.random.default_rng(seed)
@@ -101,6 +106,7 @@ def _response(family, generator, mean):
     return draws[family]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "levels"), [*((family, 2) for family in REFERENCES), ("poisson", 3)])
 def test_without_noise_it_agrees_with_one_glm_per_group(family, levels):
     generator, rows = np.random.default_rng(1), 150_000
@@ -127,6 +133,7 @@ def test_without_noise_it_agrees_with_one_glm_per_group(family, levels):
         assert np.mean(errors / np.sqrt(variance)) == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_true_price_with_missing_records():
     shares = []
     for seed in range(25):
@@ -152,6 +159,7 @@ def test_records_that_follow_the_claims_do_not_pass_for_a_difference():
     assert abs(log_ratio(Prepared.of(book, SPEC).priced(reported, 0.8))) < 0.06
 
 
+@pytest.mark.slow
 def test_a_penalty_pulls_the_slopes_together_and_leaves_the_level():
     book = books.three_groups(0, 40_000)
     slopes, levels = [], []

@@ -123,6 +123,7 @@ SPECS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_private", [False, True])
 @pytest.mark.parametrize("name", SPECS)
 def test_shards_give_the_same_fit(book, name, is_private):
