@@ -41,9 +41,8 @@ def test_a_run_says_who_had_the_attribute_and_how_to_repeat_it(tmp_path, book):
     (spec := tmp_path / "spec.toml").write_text(f'{settings}{sensitive}\naudit = {{ reference = "male" }}')
     files = ["--policies", policies, "--attributes", attributes, "--out", tmp_path / "out"]
     printed = cli("run", spec, *files, "--seed", 5, "--alternative", "capped").stdout
-    assert (
-        printed.startswith("Read 20,000 policies")
-        and "\nVerdict: beyond tolerance.\nThe group 'female' pays" in printed
+    assert printed.startswith("Read 20,000 policies")
+    assert "\nVerdict: beyond tolerance.\nThe group 'female' pays" in printed
     )
     text = text_of((tmp_path / "out/report.html").read_text())
     for words in (
