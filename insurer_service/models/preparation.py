@@ -14,6 +14,7 @@ from insurer_service.pricing.rating import OwnModel, Part
 from insurer_service.pricing.records import Draft
 from insurer_service.transforms import diagnosis
 from insurer_service.transforms.learning import learn_factors
+from insurer_service.transforms.monotone import monotone_steps
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform, Values
 from insurer_service.unaware.boosted import flexible_price
@@ -67,6 +68,8 @@ def _fit_unaware(
     book: Book, transform: Transform, values: Values, design: Design, features: TtpFeatures, warnings: list[str]
 ) -> tuple[UnawareFit, Floats | None]:
     """Return the unaware model, and the flexible price m where that is another price."""
+    # This refuses a direction that the factors cannot have, before anything is spent.
+    monotone_steps(transform, book.spec.transform.monotone)
     fitted_design = design.take(book.fitted)
     glm = OwnModel(transform=transform, unaware=fit_glm(book, fitted_design))
     data = TrainingData(book, transform, values, design, fitted_design, glm)

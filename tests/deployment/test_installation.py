@@ -56,6 +56,7 @@ def test_the_public_python_names():
     )
 
 
+@pytest.mark.slow
 def test_the_insurers_api_imports_no_torch():
     check = "import sys, insurer_service.app, ttp_service.app, ttp_service.worker; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -41,6 +41,7 @@ def test_keys_rotate_under_a_waiting_job(site, book, tmp_path):
     assert "entries are intact" in cli("ttp", "audit", "verify", "--dir", system.dir / "ttp").stdout
 
 
+@pytest.mark.slow
 def test_an_organisations_own_authority_works(site, book, tmp_path):
     ca, cert, key = outside_authority(tmp_path)
     system = site(

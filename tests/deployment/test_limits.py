@@ -63,6 +63,7 @@ def test_brackets_inside_strings_are_no_nesting():
         check_json_depth(b'["]]]]",' + b"[" * 16)
 
 
+@pytest.mark.slow
 def test_the_operators_limits_apply(site):
     system = site(insurer={"requests_per_second": 5, "max_rows": 10, "max_upload_bytes": 2000}).serve("insurer")
     http = system.http("insurer", "actuary")

@@ -102,6 +102,7 @@ def test_the_cluster_needs_an_authority_of_its_own(system, tmp_path):
     check_own_authority(TtpSettings(dir=system.dir / "ttp", dask_ca_file=tmp_path / "cluster/ca.pem"))
 
 
+@pytest.mark.slow
 def test_new_keys_are_refused_on_a_database_in_use(site, new_postgres, tmp_path):
     url = new_postgres()
     system = site(ttp={"database_url": url})

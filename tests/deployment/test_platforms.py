@@ -62,6 +62,7 @@ def portable(tmp_path):
     return paths | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
 
 
+@pytest.mark.slow
 def test_a_study_without_posix_gives_the_usual_prices_and_leaves_nothing(portable, tmp_path):
     book = small_book().with_columns(prämie=small_book()["years"] * 500)
     pd.DataFrame(book.to_dict(as_series=False)).to_stata(tmp_path / "book.dta", version=118, write_index=False)

@@ -26,6 +26,7 @@ def test_other_platforms_stop_early():
     assert "3.11" in install.unsupported("Linux", "x86_64", (3, 9), "glibc")
 
 
+@pytest.mark.slow
 def test_an_interrupted_environment_is_made_again(tmp_path):
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/python").write_text("half written")

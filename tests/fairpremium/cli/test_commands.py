@@ -182,6 +182,7 @@ def test_plan_agrees_with_simulation():
     assert [planned.fair_price, planned.best_estimates[0]] == pytest.approx(simulated, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_planned_cost_of_a_release_matches_an_unpooled_fit():
     generator, rows = np.random.default_rng(0), 20_000
     level = generator.integers(0, 10, rows)

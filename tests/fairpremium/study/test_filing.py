@@ -43,7 +43,6 @@ def test_a_run_says_who_had_the_attribute_and_how_to_repeat_it(tmp_path, book):
     printed = cli("run", spec, *files, "--seed", 5, "--alternative", "capped").stdout
     assert printed.startswith("Read 20,000 policies")
     assert "\nVerdict: beyond tolerance.\nThe group 'female' pays" in printed
-    )
     text = text_of((tmp_path / "out/report.html").read_text())
     for words in (
         "read the attribute from a file of its own",

@@ -41,6 +41,7 @@ def folder(tmp_path, book, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_frames_get_the_command_lines_prices_and_nothing_stays_behind(folder, book):
     cli("run", folder / "spec.toml", "--policies", folder / "book.csv", "--out", folder / "cli", "--seed", 5)
     expected, before = csv((folder / "cli/prices.csv").read_bytes()), set(psutil.Process().children(recursive=True))
@@ -102,6 +103,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 4])
 def test_an_interrupt_leaves_no_process_or_file(folder, processes):
     with subprocess.Popen([sys.executable, "-c", _INTERRUPTED], cwd=folder, stdin=-1, stdout=-1, text=True) as caller:

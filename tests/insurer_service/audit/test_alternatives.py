@@ -40,6 +40,7 @@ def true_gap(book, prices):
     return female / male - 1
 
 
+@pytest.mark.slow
 def test_each_alternative_becomes_a_model_with_the_gap_that_it_promised(system, book, members, model):
     found, spent = model.summary["audit"], system.spent(members)
     assert found["gap"]["female"]["estimate"] == pytest.approx(true_gap(book, book["technical"]), abs=0.015)

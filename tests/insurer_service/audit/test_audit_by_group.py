@@ -150,6 +150,7 @@ def test_the_reference_only_turns_the_comparison_round(motor):
         assert (1 + first[name]["b"]["low"]) * (1 + second[name]["a"]["high"]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_fair_tariff_is_not_convicted_where_a_costlier_group_rarely_answers(motor):
     frame, true = motor
     costly = with_costlier_group(frame, true)

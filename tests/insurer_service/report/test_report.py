@@ -13,6 +13,7 @@ from tests.system import csv
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 
+@pytest.mark.slow
 def test_the_report_finds_the_health_books_proxy(system):
     book = books.health(0)
     today = book.frame.with_columns(today=np.where(book.true == 0, 0.6, 0.4))
@@ -66,6 +67,7 @@ def test_a_proxy_for_groups_with_equal_claims_is_no_finding(system):
     assert "no clear proxy discrimination" in " ".join(system.actuary.figures(model.id)["findings"])
 
 
+@pytest.mark.slow
 def test_corrected_group_figures_match_the_true_ones_on_the_belgian_book(system):
     data_file("beMTPL97.csv.gz")
     book = public_book("beMTPL97")

@@ -154,6 +154,7 @@ def test_learned_bands_find_the_steps_and_keep_a_factor_without_effect():
     assert draft.warnings == []
 
 
+@pytest.mark.slow
 def test_a_network_that_hides_a_factor_is_flagged(book):
     hidden = {"kind": "network", "hidden": [4, 1]}
     assert Prepared.of(book, SPEC | {"transform": hidden}).draft.warnings == []

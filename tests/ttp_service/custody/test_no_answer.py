@@ -55,6 +55,7 @@ def test_declined_answers_leave_two_groups_and_their_epsilon(system):
     assert summary["epsilon"] == pytest.approx(np.log(4), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_on_a_private_set_too_noise_is_no_copy_of_a_tiny_group(system):
     rows, draw = 20_000, np.random.default_rng(4)
     noise = {f"f{number}": draw.choice(list("abc"), rows) for number in range(3)}

@@ -109,6 +109,7 @@ def test_posterior_mean_meets_its_accuracy_on_the_health_book(keep, overdisperse
     assert np.mean(errors) <= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [books.bent, books.three_groups])
 def test_posterior_mean_recovers_other_books(make):
     book = make(0)
@@ -117,6 +118,7 @@ def test_posterior_mean_recovers_other_books(make):
     assert fit.shares == pytest.approx(np.bincount(book.true) / len(book.true), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_cross_check_notices_a_wrong_model_of_the_groups():
     book, generator = books.health(0), np.random.default_rng(0)
     fit = prepared(book).estimate(privatized(book.true, 0.7, 0), 0.7)

@@ -85,6 +85,7 @@ def test_a_simulated_interaction_is_not_taken_for_a_proxy():
     assert placebo.move(fitted(0, estimator="posterior-mean")) > 0.08
 
 
+@pytest.mark.slow
 def test_the_health_books_fair_price_is_recovered():
     errors = []
     for seed in range(4):
