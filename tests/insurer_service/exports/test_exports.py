@@ -32,6 +32,7 @@ BOOSTED = {
     for family, response in (("poisson", "bumpy"), ("gaussian", "bumpy"), ("bernoulli", "any bump"))
 }
 BASE = {"base price": BINS | {"base_price": "technical", "pricing": {"balance": "proportional"}}}
+SLOW_NETWORKS = [pytest.param(label, marks=pytest.mark.slow) for label in NETWORKS]
 AGES = [-5, 18, np.nextafter(25, 0), 25, np.nextafter(40.1, 0), 40.1, 60, 120, None]
 POLICIES = [
     {"age": age and float(age), "region": region, "technical": 0.7}
@@ -60,10 +61,20 @@ def models(system, book):
         | BASE
         | {"severity": {"response": "amount", "exposure": "claims", "family": "gamma"}}
     )
-    found = {label: system.ready(system.actuary.fit(portfolio, name, SPEC | spec)).id for label, spec in specs.items()}
-    whole = system.actuary.combine([[found["identity"], found["severity"]], [found["gaussian"]]])
-    on_base = system.actuary.combine([[found["base price"], found["severity"]]])
-    return found | {"whole premium": system.ready(whole).id, "whole premium on a base": system.ready(on_base).id}
+    combined = {
+        "whole premium": [["identity", "severity"], ["gaussian"]],
+        "whole premium on a base": [["base price", "severity"]],
+    }
+
+    class FittedWhenNeeded(dict):
+        def __missing__(self, label):
+            if label in combined:
+                started = system.actuary.combine([[self[part] for part in peril] for peril in combined[label]])
+            else:
+                started = system.actuary.fit(portfolio, name, SPEC | specs[label])
+            return self.setdefault(label, system.ready(started).id)
+
+    return FittedWhenNeeded()
 
 
 def run_onnx(content, policies):
@@ -78,7 +89,7 @@ def run_onnx(content, policies):
     return dict(zip([output.name for output in session.get_outputs()], session.run(None, inputs), strict=True))
 
 
-@pytest.mark.parametrize("label", [*LINEAR, *NETWORKS, *BOOSTED, "whole premium", "whole premium on a base"])
+@pytest.mark.parametrize("label", [*LINEAR, *SLOW_NETWORKS, *BOOSTED, "whole premium", "whole premium on a base"])
 def test_onnx_equals_the_quotes(system, models, label):
     found = run_onnx(system.actuary.export(models[label], "onnx"), [*POLICIES, {"age": 30, "region": "mars"}])
     quotes = pl.DataFrame(system.actuary.quote(models[label], POLICIES).quotes)
@@ -181,6 +192,7 @@ def test_the_single_table_states_its_own_error(system, book, model):
     assert 0 < errors.max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tables", "pmml"])
 def test_networks_point_to_onnx(system, models, kind):
     for label in ("network", "multi-task"):
