@@ -76,21 +76,21 @@ def _accepted_values(field: FieldInfo) -> str:
 
 def _default(field: FieldInfo) -> str:
     if field.is_required():
-        return "required"
+        return "**Required.**"
     value = field.get_default(call_default_factory=True)
     if value is None or value in ([], {}) or isinstance(value, BaseModel):
         return ""
     if isinstance(value, Path):
         value = value.as_posix()
-    return f"`{json.dumps(value)}`"
+    return f"Default: `{json.dumps(value)}`."
 
 
 def _fields_table(fields: dict[str, FieldInfo]) -> str:
     rows = []
     for name, field in fields.items():
-        meaning = f"{field.description or ''}<br><small>Takes: {_accepted_values(field)}</small>"
-        rows.append([f"`{name}`", _default(field), meaning.removeprefix("<br>")])
-    return _table(["Key", "Default", "Meaning"], rows)
+        details = f"Takes: {_accepted_values(field)}. {_default(field)}"
+        rows.append([f"`{name}`", f"{field.description or ''}<br><small>{details}</small>"])
+    return _table(["Key", "Meaning"], rows)
 
 
 def _sections(path: list[str], models: list[type[BaseModel]]) -> Iterator[str]:
