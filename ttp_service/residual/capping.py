@@ -1,6 +1,7 @@
 """Caps each person's residuals where that best trades noise against lost claims. It uses public data only."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -8,11 +9,15 @@ from shared.parallel.blocks import by_blocks
 from shared.parallel.peers import Peers
 from shared.records import Floats
 from ttp_service.residual.centring import Centring
-from ttp_service.residual.whitening import INTERCEPT_SHARE, outlier_bound, shrinkage
+from ttp_service.residual.whitening import CONSTANT, INTERCEPT_SHARE, outlier_bound, shrinkage
 from ttp_service.sums.rows import Rows
 
+# At most this share of the people is capped.
 _MOST_CAPPED = 0.05
+# A response above this is an amount, and no count.
 _MOST_CLAIMS = 100
+# The claims' signal is taken to keep at least this share of its size under the cap.
+_LEAST_KEPT = 0.05
 # Typical figures, which only steer the choice: how far groups may differ in the claims that a cap loses,
 # and how a contrast of the sums responds to a difference between them.
 _DIFFERENCE = 0.3
@@ -27,9 +32,32 @@ class Capped:
     response: float
 
 
+# Claim counts, the sizes of single claims, or total amounts, which vary in both.
+_ResponseKind = Literal["counts", "sizes", "amounts"]
+
+
+class _Losses(NamedTuple):
+    """What a cap takes away, over the whole book."""
+
+    residuals: float
+    # All the claims of the people who are capped.
+    claims: float
+    # Σ (norm − capped norm) · norm
+    products: float
+    # Σ (norm² − capped norm²)
+    squares: float
+
+
+class _Assessment(NamedTuple):
+    # Roughly, that of the groups' overall difference.
+    mean_squared_error: float
+    # The share of that difference that still shows under the cap.
+    kept: float
+
+
 @dataclass(frozen=True)
-class _People:
-    """The people who may be capped. Claims are as shares of the whole book's expected claims."""
+class _Candidates:
+    """The people who may be capped. Claims and residuals are as shares of the whole book's expected claims."""
 
     norms: Floats
     # The outlier bound. Sums of squares stop there: a count of thousands is no Poisson draw.
@@ -37,35 +65,37 @@ class _People:
     claims: Floats
     residuals: Floats
     all_squares: float
-    kind: str
+    kind: _ResponseKind
     peers: Peers
 
-    def _effects(self, bound: float) -> tuple[float, ...]:
-        """What the cap takes: of the residuals, of the claims, of the norms times themselves, and of their squares."""
+    def _losses(self, bound: float) -> _Losses:
         norms = np.minimum(self.norms, self.highest)
         capped = np.minimum(norms, bound)
-        own = (
-            (1 - shrinkage(self.norms, bound)) @ self.residuals,
-            self.claims[self.norms > bound].sum(),
-            (norms - capped) @ norms,
-            np.sum(norms**2 - capped**2),
-        )
-        return tuple(map(float, self.peers.total(own)))
+        residuals = (1 - shrinkage(self.norms, bound)) @ self.residuals
+        claims = self.claims[self.norms > bound].sum()
+        products = (norms - capped) @ norms
+        squares = np.sum(norms**2 - capped**2)
+        totals = self.peers.total((residuals, claims, products, squares))
+        return _Losses(*map(float, totals))
 
-    def judge(self, bound: float, noise: float, expected: float) -> tuple[float, float]:
-        """About the mean squared error of the groups' overall difference, and the part of it that the cap lets show."""
-        lost, claims, products, squares = self._effects(bound)
-        if self.kind == "counts":
-            # In an exponential family, d E[ψ(y)] / dη = Cov(ψ(y), y).
-            kept = 1 - products / self.all_squares
+    def assess(self, bound: float, noise: float, expected: float) -> _Assessment:
+        """Weigh the variance that a cap at this bound leaves against the bias that it may cause."""
+        lost = self._losses(bound)
+        # More frequent claims show in full below the cap, but larger ones only while they stay below it.
+        if self.kind == "sizes":
+            kept = 1 - lost.claims
+        elif self.kind == "amounts":
+            kept = 1 - (lost.claims + lost.residuals) / 2
         else:
-            # More frequent claims show in full below the cap, but larger ones only while they stay below it.
-            kept = 1 - (claims if self.kind == "sizes" else (claims + lost) / 2)
-        variance = INTERCEPT_SHARE * (self.all_squares - squares) / 2 + (noise * bound) ** 2
-        return variance / (_SIGNAL * expected * max(kept, 1e-3)) ** 2 + (_DIFFERENCE * lost) ** 2, kept
+            # In an exponential family, d E[ψ(y)] / dη = Cov(ψ(y), y).
+            kept = 1 - lost.products / self.all_squares
+        variance = INTERCEPT_SHARE * (self.all_squares - lost.squares) / 2 + (noise * bound) ** 2
+        signal = _SIGNAL * expected * max(kept, 1e-3)
+        bias = _DIFFERENCE * lost.residuals
+        return _Assessment(variance / signal**2 + bias**2, kept)
 
 
-def _kind(rows: Rows) -> str:
+def _response_kind(rows: Rows) -> _ResponseKind:
     if rows.family.name in ("gamma", "gaussian"):
         return "sizes"
     if rows.family.name == "bernoulli":
@@ -74,35 +104,48 @@ def _kind(rows: Rows) -> str:
 
 
 def _shrink(values: Floats, norms: Floats, bound: float, rows: Rows) -> None:
-    """In place, since few people are over the bound."""
+    """Bring each person's rows within the bound. This works in place, since few people are over it."""
     over = np.flatnonzero((norms > bound)[rows.person])
     values[over] *= shrinkage(norms[rows.person[over]], bound)
+
+
+def _bounds_to_try(norms: Floats, highest: float, peers: Peers) -> list[float]:
+    """Return the outlier bound, and then the lower bounds that would cap 1, 2, 4, … people."""
+    most_capped = 1 + int(_MOST_CAPPED * peers.total(np.count_nonzero(norms)))
+    ranks = 2 ** np.arange(int(np.log2(most_capped)))
+    lower = [float(norm) for norm in peers.from_top(norms, ranks) if 0 < norm < highest]
+    return [highest, *lower]
 
 
 def cap_residuals(
     rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float, centring: Centring
 ) -> Capped:
+    """Cap and centre the residuals weight · (y − v m), at the bound with the least mean squared error."""
     layout, peers = rows.layout, rows.peers
-    total = max(float(peers.total(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware)))), 1e-100)
-    residuals = by_blocks(lambda some: weights[some] * (rows.y[some] - rows.v[some] * unaware[some]), len(weights))
+    expected_claims = peers.total(np.einsum("n,n,n->", weights, rows.v, np.abs(unaware)))
+    total = max(float(expected_claims), 1e-100)
+    residuals = by_blocks(lambda block: weights[block] * (rows.y[block] - rows.v[block] * unaware[block]), len(weights))
     norms = layout.person_norms(residuals, basis)
     highest = outlier_bound(norms, peers)
-    most = 1 + int(_MOST_CAPPED * peers.total(np.count_nonzero(norms)))
-    tops = peers.from_top(norms, 2 ** np.arange(int(np.log2(most))))
-    bounds = [highest, *(float(top) for top in tops if 0 < top < highest)]
-    some = norms > bounds[-1]
-    their_rows = np.flatnonzero(some[rows.person])
-    number = np.flatnonzero(some).searchsorted(rows.person[their_rows])
-    amounts = (weights[their_rows] * rows.y[their_rows], residuals[their_rows])
-    claims, excess = (np.bincount(number, each, int(some.sum())) / total for each in amounts)
-    squares = float(peers.total(np.linalg.norm(np.minimum(norms, highest)) ** 2)) + 1e-100
-    people = _People(norms[some], highest, claims, excess, squares, _kind(rows), peers)
-    judged = {each: people.judge(each, noise, total * basis[0, 0]) for each in bounds}
-    bound = min(judged, key=lambda each: judged[each][0])
-    _shrink(residuals, norms, bound, rows)
+    bounds = _bounds_to_try(norms, highest, peers)
+
+    # Only the people above the lowest bound bear on the choice.
+    is_candidate = norms > bounds[-1]
+    count = int(is_candidate.sum())
+    their_rows = np.flatnonzero(is_candidate[rows.person])
+    number = np.flatnonzero(is_candidate).searchsorted(rows.person[their_rows])
+    their_claims = np.bincount(number, weights[their_rows] * rows.y[their_rows], count) / total
+    their_residuals = np.bincount(number, residuals[their_rows], count) / total
+    all_squares = float(peers.total(np.linalg.norm(np.minimum(norms, highest)) ** 2)) + 1e-100
+    kind = _response_kind(rows)
+    candidates = _Candidates(norms[is_candidate], highest, their_claims, their_residuals, all_squares, kind, peers)
+    assessments = {bound: candidates.assess(bound, noise, total * basis[CONSTANT, CONSTANT]) for bound in bounds}
+    best = min(assessments, key=lambda bound: assessments[bound].mean_squared_error)
+
+    _shrink(residuals, norms, best, rows)
     del norms
     centring.centre(residuals)
     # Centring may carry someone past the bound again.
-    _shrink(residuals, layout.person_norms(residuals, basis), bound, rows)
-    residuals /= bound
-    return Capped(residuals, max(judged[bound][1], 0.05) / bound)
+    _shrink(residuals, layout.person_norms(residuals, basis), best, rows)
+    residuals /= best
+    return Capped(residuals, response=max(assessments[best].kept, _LEAST_KEPT) / best)

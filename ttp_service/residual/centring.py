@@ -24,12 +24,15 @@ class Centring(Protocol):
         """Change the residuals in place."""
 
     def kept(self) -> Floats | float:
-        """The share of a row's own signal that is left in its centred residual."""
+        """Return the share of a row's own signal that is left in its centred residual."""
 
 
 @dataclass(frozen=True)
 class WithinLevels:
-    """r − W X (Xᵀ W X)⁻¹ Xᵀ r, which adds up to zero in every level. W is how a row's residual moves with its score."""
+    """Centres the residuals r as r − W X (Xᵀ W X)⁻¹ Xᵀ r, which adds up to zero in every level.
+
+    X is the design, and the weights W are how a row's residual moves with its score.
+    """
 
     layout: Layout
     weights: Floats
@@ -47,7 +50,7 @@ class WithinLevels:
             residuals[rows] -= self.weights[rows] * fitted[layout.cell[rows]]
 
     def kept(self) -> Floats:
-        """One less the leverage. A person's rows share their group, so they count together."""
+        """Return one less the leverage. A person's rows share their group, so they count together."""
         layout = self.layout
         leverage = layout.quadratic_forms(self.inverse_gram)[layout.cell]
         leverage *= np.bincount(layout.person, self.weights)[layout.person]

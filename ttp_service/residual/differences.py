@@ -30,10 +30,15 @@ from ttp_service.sums.softmax import contrasts
 _INTERCEPT_START = 2 / 0.3**2
 # The sums are weighted mostly by the family's variance: by its own residuals, a level with no claims would seem exact.
 _OBSERVED_SHARE = 0.3
+# The unaware price is kept within these multiples of the book's claim rate.
+_LOWEST_RELATIVITY = 1e-3
+_HIGHEST_RELATIVITY = 1e3
 
 
 @dataclass(frozen=True)
 class ClaimSums:
+    """The measured second sum, with what is needed to work out its expected value."""
+
     sums: Sums
     link: Link
     # For each cell: the weighted exposure, as far as its claims survive the cap and the centring, and the mean of m.
@@ -43,19 +48,32 @@ class ClaimSums:
 
 
 def _usable(flexible: Floats, rate: float, link: Link, family: Family) -> Floats:
+    """Keep m away from the ends of the link's range, where its weights would have no bound."""
     if link == "identity":
         return flexible
-    return np.clip(flexible, 1e-3 * rate, 1 - 1e-3 * (1 - rate) if family.link == "logit" else 1e3 * rate)
+    highest = 1 - _LOWEST_RELATIVITY * (1 - rate) if family.link == "logit" else _HIGHEST_RELATIVITY * rate
+    return np.clip(flexible, _LOWEST_RELATIVITY * rate, highest)
 
 
 def measure_claims(
-    rows: Rows, flexible: Floats, heard: Floats, link: Link, measure: Measure, parts: int, *, within_levels: bool
+    rows: Rows,
+    flexible: Floats,
+    prior_weights: Floats,
+    link: Link,
+    measure: Measure,
+    parts: int,
+    *,
+    within_levels: bool,
 ) -> ClaimSums:
-    """`flexible` is m for each row, `heard` its weight, and `link` the scale on which the groups differ."""
-    layout, family, noise = rows.layout, rows.family, measure.noise(parts)
+    """Centre and cap the claims' residuals, and measure the second sum.
+
+    `flexible` is m for each row, and `link` the scale on which the groups differ.
+    """
+    layout, family = rows.layout, rows.family
+    noise = measure.noise(parts)
     unaware = _usable(flexible, rows.totals.rate, link, family)
     basis = whitening(layout)
-    weights = heard * link_slope(link, unaware) / family.variance(unaware)
+    weights = prior_weights * link_slope(link, unaware) / family.variance(unaware)
     if noise:
         weights *= levelling(layout, basis)
     centring: Centring
@@ -64,11 +82,14 @@ def measure_claims(
     else:
         centring = OverTheBook(layout, weights * rows.v * np.abs(unaware))
     capped = cap_residuals(rows, unaware, weights, basis, noise, centring)
-    query, actual = Query(layout, capped.residuals, basis), Squares(layout, capped.residuals)
+
+    query = Query(layout, capped.residuals, basis)
+    actual = Squares(layout, capped.residuals)
     modelled = Squares(layout, weights * np.sqrt(rows.v * family.variance(unaware)))
     scale = (1 - _OBSERVED_SHARE) * actual.total(basis) / modelled.total(basis)
     squares = actual.blended(_OBSERVED_SHARE, modelled, scale)
     sums = Sums(query, measure(query, parts), noise, squares, actual)
+
     weights *= rows.v * centring.kept()
     exposure = layout.by_cell(weights)
     mean_unaware = layout.by_cell(weights * unaware) / exposure
@@ -79,33 +100,37 @@ def _formula(
     family: Family,
     link: Link,
     scores: Floats,
-    groups: Floats,
-    recorded: Floats,
+    propensities: Floats,
+    record_chances: Floats,
     residuals: Floats,
     exposure: Floats,
     unaware: Floats,
 ) -> Point:
-    heads = split_price(link, unaware, groups, contrasts(len(groups)).T @ scores)
-    present = groups * recorded
+    """Evaluate the second sum's model, in which group d adds g · p_d · (r + v (μ_d − m))."""
+    heads = split_price(link, unaware, propensities, contrasts(len(propensities)).T @ scores)
+    present = propensities * record_chances
     # A group that claims more has larger residuals.
-    spread = groups * np.maximum(family.variance(heads), 1e-100)
+    variances = propensities * np.maximum(family.variance(heads), 1e-100)
     return Point(
         expected=present * (residuals + exposure * (heads - unaware)),
         tilt=present * exposure * link_slope(link, heads),
-        chances=spread * (recorded / spread.sum(axis=0)),
+        chances=variances * (record_chances / variances.sum(axis=0)),
     )
 
 
 def fit_differences(
     claims: ClaimSums, membership: Membership, rows: Rows, tied: Flags, penalty: float | None, backend: Backend
 ) -> Solution:
-    """δ as contrasts between the groups. `tied` marks columns on which they may not differ."""
+    """Solve the second sum for δ, as contrasts between the groups. `tied` marks columns where they may not differ."""
     layout, channel = rows.layout, membership.channel
-    each, unit = np.eye(channel.levels - 1), rows.totals.prior_unit(claims.link)
-    ridges = [Ridge(each, np.arange(1), _INTERCEPT_START / unit, learned=True)]
-    ridges += pooling_ridges(layout.cells, each, unit, tied, penalty)
+    across = np.eye(channel.levels - 1)
+    unit = rows.totals.prior_unit(claims.link)
+    ridges = [Ridge(across, np.arange(1), _INTERCEPT_START / unit, learned=True)]
+    ridges += pooling_ridges(layout.cells, across, unit, tied, penalty)
+
     residuals = layout.by_cell(claims.sums.query.weights)
-    exposure = claims.exposure * membership.mixing if claims.is_within_levels else claims.exposure
-    data = (membership.groups, membership.recorded, residuals, exposure, claims.unaware)
-    model, start = Model(partial(_formula, rows.family, claims.link), data), np.zeros((len(each), layout.cells.width))
+    exposure = claims.exposure * membership.variance_ratios if claims.is_within_levels else claims.exposure
+    data = (membership.propensities, membership.record_chances, residuals, exposure, claims.unaware)
+    model = Model(partial(_formula, rows.family, claims.link), data)
+    start = np.zeros((channel.levels - 1, layout.cells.width))
     return solve_moments(claims.sums, model, channel.matrix, membership.sums.is_complete, start, ridges, backend)

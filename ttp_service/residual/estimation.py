@@ -27,16 +27,20 @@ CLAIM_PARTS = 63
 EVIDENCE_PARTS = 10
 # An audit's sum is paid for out of the claims' parts.
 AUDIT_PARTS = 18
-# Not quite zero, so that every cell keeps a weighted mean.
-_MUTED = 1e-30
+# The weight of a row that is left out. It is not quite zero, so that every cell keeps a weighted mean.
+_EXCLUDED_WEIGHT = 1e-30
 
 
 def membership_edges(request: FitRequest, rows: Rows) -> list[list[float]]:
-    """p may bend along each number, unless it goes into the tariff, which reads the insurer's design alone."""
+    """Return the edges of the bands that let p bend along each number.
+
+    There are none where p goes into the tariff, which reads the insurer's design alone.
+    """
     return [] if request.splits_premium else band_edges(rows.layout.sampled_numbers)
 
 
 def membership_layout(request: FitRequest, rows: Rows) -> Layout:
+    """Return the rows' layout with those bands added as factors."""
     banded = with_bands(rows.layout.cells, membership_edges(request, rows))
     return rows.layout if banded is rows.layout.cells else replace(rows.layout, cells=banded)
 
@@ -67,14 +71,20 @@ class ResidualFit:
         backend: Backend = on_threads,
         within_levels: bool = True,
     ) -> "ResidualFit":
-        """`first` is the first sum, if it has been measured already. `muted` rows are left out of both sums."""
-        heard = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _MUTED, 1)
-        first = first or measure_membership(membership_layout(request, rows), rows.v * heard, measure, MEMBERSHIP_PARTS)
-        flexible = (request.premiums[0] if request.flexible is None else request.flexible)[request.fitted]
+        """Measure both sums, or only the second if `first` is given.
+
+        The groups may not differ on the `tied` columns, and the `muted` rows are left out of both sums.
+        """
+        prior_weights = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _EXCLUDED_WEIGHT, 1)
+        if first is None:
+            layout = membership_layout(request, rows)
+            first = measure_membership(layout, rows.v * prior_weights, measure, MEMBERSHIP_PARTS)
+        flexible = request.premiums[0] if request.flexible is None else request.flexible
+        flexible = flexible[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
-        parts = CLAIM_PARTS - (AUDIT_PARTS if request.audit else 0)
-        second = measure_claims(rows, flexible, heard, link, measure, parts, within_levels=within_levels)
+        parts = CLAIM_PARTS - AUDIT_PARTS if request.audit else CLAIM_PARTS
+        second = measure_claims(rows, flexible, prior_weights, link, measure, parts, within_levels=within_levels)
         return cls(request, rows, channel, first, second, tied, backend)
 
     @cached_property
@@ -85,8 +95,11 @@ class ResidualFit:
     @cached_property
     def membership(self) -> Membership:
         design, levels = self.first.query.layout.cells, self.channel.levels
-        ridges = membership_ridges(design, len(self.rows.design.sizes), levels)
-        if len(design.sizes) > len(self.rows.design.sizes) + len(membership_edges(self.request, self.rows)):
+        insurer_factors = len(self.rows.design.sizes)
+        ridges = membership_ridges(design, insurer_factors, levels)
+        banded_numbers = len(membership_edges(self.request, self.rows))
+        has_certainty_bands = len(design.sizes) > insurer_factors + banded_numbers
+        if has_certainty_bands:
             ridges.append(without_last_factor(design, levels))
         return fit_membership(self.first, self.channel, ridges, self.backend)
 
@@ -96,6 +109,7 @@ class ResidualFit:
 
     @cached_property
     def shares(self) -> Floats:
+        """P*, each group's share of the exposure."""
         return self.membership.shares(self._exposure)
 
     @cached_property
@@ -120,18 +134,23 @@ class ResidualFit:
         return LinearTariff.fit(self.rows, self.membership, differences, self.backend)
 
     def errors(self, generator: np.random.Generator) -> Errors:
-        logits, differences = (
-            draw_errors(solution.covariance, generator).reshape(-1, *solution.coefficients.shape)
-            for solution in (self.membership.solution, self._differences)
-        )
-        return Errors(self.membership.logits(logits), contrasts(self.channel.levels).T @ differences)
+        """Draw the errors of p's logits and of δ."""
+
+        def draw(solution: Solution) -> Floats:
+            return draw_errors(solution.covariance, generator).reshape(-1, *solution.coefficients.shape)
+
+        membership, differences = self.membership.solution, self._differences
+        logit_errors = self.membership.logits(draw(membership))
+        difference_errors = contrasts(self.channel.levels).T @ draw(differences)
+        return Errors(logit_errors, difference_errors)
 
     def share_errors(self, errors: Errors) -> Floats:
-        """(draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
-        layout, groups = self.first.query.layout, self.membership.groups
-        weighted, identity = groups * (self._exposure / layout.peers.sum(self._exposure)), np.eye(len(groups))
-        slopes = [
-            [layout.totals(own * (identity[d, j] - other)) for j, other in enumerate(groups)]
-            for d, own in enumerate(weighted)
-        ]
-        return np.asarray(np.einsum("djw,rjw->rd", np.array(slopes), errors.logits))
+        """Return the errors of P*, as (draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
+        layout, propensities = self.first.query.layout, self.membership.propensities
+        weighted = propensities * (self._exposure / layout.peers.sum(self._exposure))
+        levels = len(propensities)
+        identity = np.eye(levels)
+        jacobian = np.empty((levels, levels, layout.cells.width))
+        for d, j in np.ndindex(levels, levels):
+            jacobian[d, j] = layout.totals(weighted[d] * (identity[d, j] - propensities[j]))
+        return np.asarray(np.einsum("djw,rjw->rd", jacobian, errors.logits))

@@ -1,4 +1,4 @@
-"""From a residual fit to all that the insurer receives."""
+"""Assembles all that the insurer receives from a residual fit. Start at `residual_delivery`."""
 
 from dataclasses import replace
 
@@ -6,17 +6,19 @@ import numpy as np
 
 from shared.design.bands import with_bands
 from shared.design.design import mixed
-from shared.messages import Delivery, FitResult, GroupAudit, GroupMeans, GroupModel, Noise
+from shared.messages import Delivery, FitResult, GroupAudit, GroupModel, Noise
 from shared.records import Floats, Indices
 from ttp_service import compatibility
 from ttp_service.noise.channel import Channel
 from ttp_service.noise.noise_range import NoiseEstimate, describe_noise
+from ttp_service.residual.audit_sums import AuditSums
+from ttp_service.residual.by_group import EXPOSURE, PRICES, GroupFigures, group_figures, held_out_deviance
 from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit, membership_edges
-from ttp_service.residual.group_audit import AuditSums, slope_errors
+from ttp_service.residual.group_audit import slope_errors, solve_audit
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
-from ttp_service.residual.totals import chances_given_claims, group_figures, held_out_deviance
+from ttp_service.residual.totals import chances_given_claims
 from ttp_service.results.delivery import checked_prices, deliver, level_warnings
 from ttp_service.results.overlap import find_overlap
 from ttp_service.results.released import redrawn
@@ -28,15 +30,19 @@ _MOST_ROWS_BY_GROUP = 1_500_000
 
 
 def _across_noise_range(fit: ResidualFit, estimate: NoiseEstimate | None) -> dict[float, ResidualFit]:
-    """The fit at an estimated keep probability, and at each end of its range."""
+    """Return the fit at an estimated keep probability and at each end of its range, or nothing if it is known."""
     if estimate is None:
         return {}
-    ends = (estimate.low, estimate.high)
-    fits = {keep: replace(fit, channel=Channel.randomized_response(fit.channel.levels, keep)) for keep in ends}
-    return fits | {estimate.keep_probability: fit}
+    fits = {}
+    for keep in (estimate.low, estimate.high):
+        fits[keep] = replace(fit, channel=Channel.randomized_response(fit.channel.levels, keep))
+    fits[estimate.keep_probability] = fit
+    return fits
 
 
 def _noise(fit: ResidualFit, estimate: NoiseEstimate | None, across: dict[float, ResidualFit]) -> Noise:
+    """Describe the randomization, and how far the fair prices move across the range of an estimated one."""
+
     def fair_at(keep: float) -> Floats:
         return across[keep].shares @ across[keep].tariff.prices(fit.rows.design, fit.unaware)
 
@@ -46,25 +52,31 @@ def _noise(fit: ResidualFit, estimate: NoiseEstimate | None, across: dict[float,
 def _held_out(
     fit: ResidualFit, held_out: Rows, best_estimates: Floats, measure: Measure, generator: np.random.Generator
 ) -> float | None:
-    """The chances only centre the sum, so the book's own mix of groups will do."""
-    recorded = fit.rows.peers.total(fit.membership.recorded @ fit.rows.exposure) / fit.rows.all_exposure
-    chances = np.repeat((fit.shares * recorded)[:, None], len(held_out.y), axis=1)
+    """Measure the deviance of the held-out claims."""
+    # The chances only centre the sum, so the book's overall mix of groups will do.
+    matched_share = fit.rows.peers.total(fit.membership.record_chances @ fit.rows.exposure) / fit.rows.all_exposure
+    chances = np.repeat((fit.shares * matched_share)[:, None], len(held_out.y), axis=1)
     return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
 
 
 def _rows_by_group(fit: ResidualFit) -> Indices | slice:
-    """The rows that figures by group come from: of a very large book, those of a random part of its people.
+    """Choose the rows that figures by group come from: all, or in a very large book those of a random part of people.
 
     They go by a hash of where each person's first row stands, so they are the same however the book is dealt out.
     """
-    if (share := _MOST_ROWS_BY_GROUP / fit.rows.layout.rows) >= 1:
+    share = _MOST_ROWS_BY_GROUP / fit.rows.layout.rows
+    if share >= 1:
         return slice(None)
-    request, person, positions = fit.request, fit.rows.person, fit.rows.peers.positions
-    positions = (np.arange(len(request.y)) if positions is None else positions)[request.fitted]
-    first = np.full(int(person.max()) + 1, np.iinfo(np.int64).max)
-    np.minimum.at(first, person, positions)
-    lots = mixed([first, np.broadcast_to(np.int64(request.seed), len(first))])
-    return np.flatnonzero((lots < np.uint64(share * 2.0**64))[person])
+    request, person = fit.request, fit.rows.person
+    positions = fit.rows.peers.positions
+    if positions is None:
+        positions = np.arange(len(request.y))
+    positions = positions[request.fitted]
+    first_rows = np.full(int(person.max()) + 1, np.iinfo(np.int64).max)
+    np.minimum.at(first_rows, person, positions)
+    hashes = mixed([first_rows, np.broadcast_to(np.int64(request.seed), len(first_rows))])
+    is_chosen = hashes < np.uint64(share * 2.0**64)
+    return np.flatnonzero(is_chosen[person])
 
 
 def _groups(
@@ -74,14 +86,23 @@ def _groups(
     measure: Measure,
     parts: int,
     generator: np.random.Generator,
-) -> tuple[GroupMeans, int]:
-    rows, some = fit.rows, _rows_by_group(fit)
+) -> GroupFigures:
+    """Measure each group's mean claims and prices."""
+    rows, subset = fit.rows, _rows_by_group(fit)
     y, v, prices = fit.request.shown(best_estimates)
-    shown = (y, *prices, *([] if more_prices is None else [more_prices]))
-    columns = np.vstack([v[some], *(each[..., some] for each in shown), np.ones(len(v[some]))])
-    columns[2:-1] *= columns[0]
-    chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
-    return group_figures(columns, rows.person[some], rows.peers, chances, fit.channel, measure, parts, generator)
+    amounts = [y, *prices]
+    if more_prices is not None:
+        amounts.append(more_prices)
+    columns = np.vstack([v[subset], *(each[..., subset] for each in amounts), np.ones(len(v[subset]))])
+    columns[PRICES] *= columns[EXPOSURE]
+    chances = chances_given_claims(rows, subset, fit.membership, best_estimates[:, subset])
+    return group_figures(columns, rows.person[subset], rows.peers, chances, fit.channel, measure, parts, generator)
+
+
+def _whole_best_estimates(fit: ResidualFit, best_estimates: Floats) -> Floats:
+    """Return the best estimates of the whole price: for the frequency of a whole premium, times the severity."""
+    _, _, (whole, _) = fit.request.shown(best_estimates)
+    return whole
 
 
 def group_audits(
@@ -92,27 +113,34 @@ def group_audits(
     if fit.request.audit is None:
         return []
     sums = AuditSums.measured(fit, _rows_by_group(fit), best_estimates, measure, generator)
-    whole_prices = fit.request.shown(best_estimates)[2][0]
+    whole_prices = _whole_best_estimates(fit, best_estimates)
     errors = redrawn(slope_errors(effect, whole_prices), generator)
-    return [each.solved(whole_prices, errors, generator) for each in (sums, *map(sums.under, others))]
+    readings = [sums] + [sums.under(other) for other in others]
+    return [solve_audit(reading, whole_prices, errors, generator) for reading in readings]
 
 
 def _group_model(fit: ResidualFit, errors: Errors) -> GroupModel | None:
+    """Return the model of p and draws of its errors, which only an audit needs."""
     if not fit.request.is_audited:
         return None
     edges = membership_edges(fit.request, fit.rows)
-    logits = np.concatenate([fit.membership.logits(fit.membership.solution.coefficients)[None], errors.logits])
-    return GroupModel(band_edges=edges, logits=logits[..., : with_bands(fit.rows.design.take(slice(1)), edges).width])
+    estimate = fit.membership.logits(fit.membership.solution.coefficients)
+    logits = np.concatenate([estimate[None], errors.logits])
+    # Bands that were added to estimate the keep probability come last, and are no part of p.
+    width = with_bands(fit.rows.design.take(slice(1)), edges).width
+    return GroupModel(band_edges=edges, logits=logits[..., :width])
 
 
 def _linear_heads(fit: ResidualFit, errors: Errors, claim_errors: Floats) -> Floats | None:
+    """Return linear heads and then draws of their errors, if boosted heads are audited or part of a whole premium."""
     request = fit.request
-    if request.options.heads != "boosted" or not (request.is_audited or request.release_sharing[0] > 1):
+    sharing_fits, _ = request.release_sharing
+    if request.options.heads != "boosted" or not (request.is_audited or sharing_fits > 1):
         return None
     linear = LinearTariff.fit(fit.rows, fit.membership, fit.differences, fit.backend)
-    return np.concatenate(
-        [linear.heads.members[0].layers[0][None], linear.attribute_errors(errors) + claim_errors[:, None]]
-    )
+    estimate = linear.heads.members[0].layers[0]
+    head_errors = linear.attribute_errors(errors) + claim_errors[:, None]
+    return np.concatenate([estimate[None], head_errors])
 
 
 def residual_delivery(
@@ -125,7 +153,10 @@ def residual_delivery(
     fit_seconds: float,
     more_prices: Floats | None = None,
 ) -> Delivery:
-    """`held_out` is None where no figure may be given for those rows. `more_prices` get group means too."""
+    """Measure the evidence for a fit, and return it together with the tariff.
+
+    `held_out` is None where no figure may be given for those rows. `more_prices` get group means too.
+    """
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
     best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]), rows.peers)
@@ -133,7 +164,9 @@ def residual_delivery(
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)
     claim_errors = tariff.claim_errors(generator)
-    cost_errors, fair_errors = (redrawn(each, generator) for each in effect.mean_errors(claim_errors))
+    mean_errors = effect.mean_errors(claim_errors)
+    cost_errors = redrawn(mean_errors.cost, generator)
+    fair_errors = redrawn(mean_errors.fair_price, generator)
     across = _across_noise_range(fit, noise)
     at_ends = [other for other in across.values() if other is not fit]
     warnings = level_warnings(levels, groups.measurable, fit.shares) + compatibility.warnings_for_insurer(request)
@@ -157,7 +190,7 @@ def residual_delivery(
         proxy_strengths=proxy_strengths(effect),
         proxy_effect=effect.summary(),
         proxy_effect_errors=effect_errors,
-        overlap=find_overlap(rows, fit.membership.groups, fit.shares),
+        overlap=find_overlap(rows, fit.membership.propensities, fit.shares),
         cross_check=None,
         held_out_deviance=held_out
         and _held_out(fit, held_out, best_estimates[:, request.held_out], measure, generator),

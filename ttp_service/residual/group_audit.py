@@ -1,7 +1,16 @@
-"""The audit's own sum: what each group pays, what it claims, and how it differs from others with the same factors.
+"""Solves the audit's sum for how each group's claims and price differ from others' with the same factors.
 
-A group's claims, divided by its own effect on them, estimate its fair cost with no model of the price level. So no
-shrunk price enters the audit. docs/audit.md has the method.
+A group's cost ratio ρ_d is its expected claims over its fair prices. Its claims divided by ρ_d estimate its fair cost
+with no model of the price level, so no shrunk price enters the audit. docs/audit-method.md has the method.
+
+Each draw of log ρ has three sources of error:
+
+1. The measured sum (`audit_sums`): the claims' noise, the randomized attribute and any privacy noise. These draws
+   are paired with those of the groups' claims, so the two keep their correlation.
+2. The slopes of δ: `slope_errors`.
+3. How mixed the groups are at equal factors, which scales the result: `_Population.solve`.
+
+The insurer's `audit/gaps.py` turns the draws into the gap's interval.
 """
 
 from dataclasses import dataclass
@@ -11,188 +20,197 @@ import numpy as np
 from shared.design.matrix import Matrix
 from shared.messages import GroupAudit
 from shared.parallel.peers import Peers
-from shared.records import Floats, Indices
+from shared.records import Floats
 from shared.solver.families import link_slope
+from ttp_service.residual.audit_sums import CLAIM_RESIDUALS, CLAIMS, EXPOSURE, PREMIUMS, PRICE_RESIDUALS, AuditSums
+from ttp_service.residual.draws import EACH_DRAW, ESTIMATE
 from ttp_service.residual.effect import Effect
-from ttp_service.residual.estimation import AUDIT_PARTS, ResidualFit
 from ttp_service.residual.ratios import Equations, corrected, offsetting_corrections
-from ttp_service.residual.totals import chances_given_claims, group_totals
-from ttp_service.residual.whitening import outlier_bound, shrinkage
-from ttp_service.residual.within_bands import finer_groups
+from ttp_service.residual.within_bands import finer_propensities
 from ttp_service.results.released import coarsen
-from ttp_service.sums.measuring import Measure
 
-# The columns of the sum. After them come v times each position within a band, the claims' residuals times each p_d,
-# and the price's residuals times each p_d.
-_EXPOSURE, _PREMIUMS, _CLAIMS, _CLAIM_RESIDUALS, _PRICE_RESIDUALS = range(5)
-_OWN_COLUMNS = 5
-# A price's residuals are nearly zero unless it uses the attribute. They are measured as if they were of this size,
-# or the bound on one person would cut back a small group that is surcharged.
-_TYPICAL_SURCHARGE = 0.1
 # A ratio is scaled by how mixed the groups are at equal factors, which only the model of p tells. Its relative
 # error is taken as this much, and this share of the allowances that are made for the shrinkage of p, for wide bands
 # and for people without a record.
 _MIXING_ERROR = 0.02
 _SHARE_OF_ALLOWANCE = 0.75
-_MOST_UNLIKE = 2.0
+# The mean of the people with a record is taken to be within this factor of everyone's.
+_LARGEST_SELECTION = 2.0
+# Under the identity link, a best estimate may be zero or less. It then counts as this share of the mean.
+_LOWEST_PRICE = 1e-3
 _DRAWS_AT_ONCE = 50
 
 
-def _positive(prices: Floats, fit: ResidualFit) -> Floats:
-    """Under the identity link, a best estimate may be zero or less."""
-    return np.maximum(prices, 1e-3 * fit.rows.peers.mean(np.abs(prices[0])))
+def solve_audit(
+    sums: AuditSums, best_estimates: Floats, slope_errors: Floats, generator: np.random.Generator
+) -> GroupAudit:
+    """Return each group's totals, cost ratio and price ratio, with their draws.
+
+    `best_estimates` are those of the whole price, as (levels, fitted rows).
+    """
+    fit, peers = sums.fit, sums.fit.rows.peers
+    audit = fit.request.audit
+    assert audit is not None
+    # One misjudged mix of the groups moves both ratios, so they share these draws.
+    normal_draws = generator.standard_normal((len(slope_errors), 1))
+    population = _Population.of(sums, normal_draws)
+    propensities = population.propensities
+
+    costs = propensities * _positive(best_estimates[:, sums.subset], peers)
+    for_claims = population.solve(costs / costs.sum(axis=0), audit.claim_weights, CLAIM_RESIDUALS)
+    head_totals = peers.total((propensities * population.exposure) @ (costs / propensities).T)
+    log_cost_ratios = _log_cost_ratios(head_totals, fit.shares, for_claims.corrections)
+    log_cost_ratios[EACH_DRAW] += slope_errors + for_claims.scale_errors * log_cost_ratios[ESTIMATE]
+
+    # The price starts from no difference between the groups, so its corrections are the log ratios themselves.
+    for_price = population.solve(propensities, audit.price_weights, PRICE_RESIDUALS)
+    log_price_ratios = for_price.corrections
+    log_price_ratios[EACH_DRAW] += for_price.scale_errors * log_price_ratios[ESTIMATE]
+
+    audited_rows = peers.total(len(population.exposure))
+    return GroupAudit(
+        exposure=_released(sums.totals[..., EXPOSURE]),
+        premiums=_released(sums.totals[..., PREMIUMS]),
+        claims=_released(sums.totals[..., CLAIMS]),
+        log_cost_ratios=_released(log_cost_ratios),
+        log_price_ratios=_released(log_price_ratios),
+        share_of_rows=round(audited_rows / fit.rows.layout.rows, 6),
+    )
 
 
 @dataclass(frozen=True)
-class AuditSums:
-    """The measured sum, over `some` of the fitted rows."""
+class _Solved:
+    # κ of `ratios`, as (1 + draws, levels).
+    corrections: Floats
+    # (draws, 1): the relative error in the scale of κ.
+    scale_errors: Floats
 
-    fit: ResidualFit
-    some: Indices | slice
-    # (1 + draws, levels, columns), the estimate first.
-    totals: Floats
+
+@dataclass(frozen=True)
+class _Population:
+    """The audited rows, as the model of p describes them."""
+
+    sums: AuditSums
+    # p as (levels, rows), with a slope within the bands of each number.
+    propensities: Floats
+    # These two are `Membership`'s, for each row.
+    record_chances: Floats
+    variance_ratios: Floats
+    # v · g, the exposure that is expected to have a record.
+    exposure: Floats
+    # The relative size of the adjustments for the shrinkage of p and for wide bands.
+    allowance: float
+    # (draws, 1), standard normal.
+    normal_draws: Floats
 
     @classmethod
-    def measured(
-        cls,
-        fit: ResidualFit,
-        some: Indices | slice,
-        best_estimates: Floats,
-        measure: Measure,
-        generator: np.random.Generator,
-    ) -> "AuditSums":
-        request, rows = fit.request, fit.rows
+    def of(cls, sums: AuditSums, normal_draws: Floats) -> "_Population":
+        fit, request, peers = sums.fit, sums.fit.request, sums.fit.rows.peers
         assert request.audit is not None
-        shown, person = request.as_priced or request, rows.person[some]
+        cell = fit.rows.layout.cell[sums.subset]
+        record_chances = fit.membership.record_chances[cell]
+        variance_ratios = fit.membership.variance_ratios[cell]
+        exposure = request.exposure[sums.subset] * record_chances
 
-        def chosen(column: Floats) -> Floats:
-            return column[..., request.fitted][..., some]
+        positions = request.audit.positions[:, request.fitted]
+        measured = sums.position_totals(len(positions))
+        banded = fit.membership.propensities.take(cell, axis=1)
+        finer = finer_propensities(banded, positions[:, sums.subset], exposure, measured, peers)
 
-        claim_residuals = chosen(request.audit.claim_residuals)
-        price_residuals = chosen(request.audit.price_residuals)
-        # If only a few premiums were changed by hand, their residuals would give those people's groups away.
-        by_person = np.abs(np.bincount(person, price_residuals)).astype(float)
-        price_residuals = price_residuals * shrinkage(by_person, outlier_bound(by_person, rows.peers))[person]
-        groups = fit.membership.groups.take(rows.layout.cell[some], axis=1)
-        own = [chosen(shown.v), chosen(request.audit.premiums), chosen(shown.y), claim_residuals, price_residuals]
-        positions = chosen(request.audit.positions) * own[_EXPOSURE]
-        columns = np.vstack([*own, positions, groups * claim_residuals, groups * price_residuals])
-        least_sizes = np.zeros(len(columns))
-        typical = _TYPICAL_SURCHARGE * rows.peers.mean(columns[_EXPOSURE])
-        least_sizes[_PRICE_RESIDUALS] = least_sizes[-len(groups) :] = typical
-        chances = chances_given_claims(rows, some, fit.membership, best_estimates[:, some])
-        # Only the total over the levels is needed of the columns with p. If everyone has a record, that is public.
-        public = 2 * len(groups) if fit.first.is_complete else 0
-        totals = group_totals(
-            columns, person, rows.peers, chances, fit.channel, measure, AUDIT_PARTS, generator, least_sizes, public
-        )
-        return cls(fit, some, np.concatenate([totals.estimate[None], totals.estimate + totals.errors]))
+        for_shrinkage = 1 - peers.mean(variance_ratios)
+        for_wide_bands = _share_explained(finer, banded, exposure, peers)
+        return cls(sums, finer, record_chances, variance_ratios, exposure, for_shrinkage + for_wide_bands, normal_draws)
 
-    def under(self, other: ResidualFit) -> "AuditSums":
-        """The same sum, as a fit with another keep probability would read it."""
-        undoing = other.channel.weights(np.arange(other.channel.levels))
-        return AuditSums(other, self.some, undoing @ self.fit.channel.matrix @ self.totals)
+    def solve(self, shares: Floats, weights: Floats, residual_column: int) -> _Solved:
+        """Solve one residual's moments for κ. `shares` and `weights` are as in `ratios.Equations`."""
+        fit, peers = self.sums.fit, self.sums.fit.rows.peers
+        weights = weights[fit.request.fitted][self.sums.subset] * self.record_chances * self.variance_ratios
+        group_weights = peers.total(self.propensities @ weights) + 1e-100
+        selection = self._selection_ratio(residual_column, group_weights)
 
-    def _by_chance(self, column: int) -> Floats:
-        """(1 + draws, levels): Σ p_d · residual, over everyone with a record."""
-        levels = self.totals.shape[1]
-        start = self.totals.shape[-1] - levels * (1 if column == _PRICE_RESIDUALS else 2)
-        return np.asarray(self.totals[..., start : start + levels].sum(axis=1))
+        equations = Equations(self.propensities, shares, selection * weights, peers)
+        corrections = equations.solve(self.sums.moments(residual_column))
 
-    def _moments(self, column: int) -> Floats:
-        """(1 + draws, levels): Σ (ψ_d − p_d) · residual."""
-        return np.asarray(self.totals[..., column] - self._by_chance(column))
+        allowance = self.allowance + abs(selection - 1)
+        relative_error = np.hypot(_MIXING_ERROR, _SHARE_OF_ALLOWANCE * allowance)
+        return _Solved(corrections, scale_errors=relative_error * self.normal_draws)
 
-    def _level_of_the_recorded(self, column: int, expected: Floats) -> float:
-        """Their mean over everyone's, where the groups mix. It is not 1 if a costlier group answers less often.
+    def _selection_ratio(self, residual_column: int, group_weights: Floats) -> float:
+        """Return the mean of the people with a record over everyone's, where the groups mix.
 
-        `expected` is Σ p_d · weight. The groups mix most where the smaller ones live, so those count most.
+        It is not 1 if a costlier group answers less often. `group_weights` is Σ p_d · weight. The groups mix most
+        where the smaller ones live, so those count most.
         """
-        counts = 1 - expected / expected.sum()
-        excess = counts @ self._by_chance(column)[0] / (counts @ expected)
-        return float(np.clip(1 + excess, 1 / _MOST_UNLIKE, _MOST_UNLIKE))
-
-    def solved(self, best_estimates: Floats, slope_errors: Floats, generator: np.random.Generator) -> GroupAudit:
-        """`best_estimates` are those of the whole price, for every fitted row."""
-        fit, request, peers = self.fit, self.fit.request, self.fit.rows.peers
-        assert request.audit is not None
-        cell = fit.rows.layout.cell[self.some]
-        recorded, mixing = fit.membership.recorded[cell], fit.membership.mixing[cell]
-        exposure, positions = request.exposure[self.some] * recorded, request.audit.positions[:, request.fitted]
-        by_position = self.totals[0, :, _OWN_COLUMNS : _OWN_COLUMNS + len(positions)]
-        banded = fit.membership.groups.take(cell, axis=1)
-        groups = finer_groups(banded, positions[:, self.some], exposure, by_position, peers)
-
-        shared_error = generator.standard_normal((len(slope_errors), 1))
-        allowance = 1 - peers.mean(mixing) + _unmixed_share(groups, banded, exposure, peers)
-
-        def solve(shares: Floats, weights: Floats, column: int) -> tuple[Floats, Floats]:
-            """Return κ with its draws, and draws of the relative error in its scale."""
-            weights = weights[request.fitted][self.some] * recorded * mixing
-            level = self._level_of_the_recorded(column, peers.total(groups @ weights) + 1e-100)
-            corrections = Equations(groups, shares, level * weights, peers).solve(self._moments(column))
-            spread = np.hypot(_MIXING_ERROR, _SHARE_OF_ALLOWANCE * (allowance + abs(level - 1)))
-            return corrections, spread * shared_error
-
-        costs = groups * _positive(best_estimates[:, self.some], fit)
-        corrections, scale_errors = solve(costs / costs.sum(axis=0), request.audit.claim_weights, _CLAIM_RESIDUALS)
-        # Row d has every head's total over the members of group d.
-        by_head = peers.total((groups * exposure) @ (costs / groups).T)
-        log_cost_ratios = _log_cost_ratios(by_head, fit.shares, corrections)
-        log_cost_ratios[1:] += slope_errors + scale_errors * log_cost_ratios[0]
-        log_price_ratios, scale_errors = solve(groups, request.audit.price_weights, _PRICE_RESIDUALS)
-        log_price_ratios[1:] += scale_errors * log_price_ratios[0]
-        return GroupAudit(
-            exposure=_released(self.totals[..., _EXPOSURE]),
-            premiums=_released(self.totals[..., _PREMIUMS]),
-            claims=_released(self.totals[..., _CLAIMS]),
-            log_cost_ratios=_released(log_cost_ratios),
-            log_price_ratios=_released(log_price_ratios),
-            share_of_rows=round(peers.total(len(cell)) / fit.rows.layout.rows, 6),
-        )
+        emphasis = 1 - group_weights / group_weights.sum()
+        residuals = self.sums.propensity_totals(residual_column)[ESTIMATE]
+        excess = emphasis @ residuals / (emphasis @ group_weights)
+        return float(np.clip(1 + excess, 1 / _LARGEST_SELECTION, _LARGEST_SELECTION))
 
 
-def _unmixed_share(finer: Floats, banded: Floats, exposure: Floats, peers: Peers) -> float:
-    """How much of the groups' variance within the bands is explained by the positions in them."""
-    explained, variance = peers.total(
-        (np.sum((finer - banded) ** 2 @ exposure), np.sum(banded * (1 - banded) @ exposure))
-    )
+def _positive(best_estimates: Floats, peers: Peers) -> Floats:
+    """Raise the best estimates to a small positive floor. The first group's mean sets its scale."""
+    return np.maximum(best_estimates, _LOWEST_PRICE * peers.mean(np.abs(best_estimates[0])))
+
+
+def _share_explained(finer: Floats, banded: Floats, exposure: Floats, peers: Peers) -> float:
+    """Return the share of the groups' variance within the bands that the positions in the bands explain."""
+    explained = np.sum((finer - banded) ** 2 @ exposure)
+    variance = np.sum(banded * (1 - banded) @ exposure)
+    explained, variance = peers.total((explained, variance))
     return float(explained / max(variance, 1e-100))
 
 
-def _log_cost_ratios(by_head: Floats, shares: Floats, corrections: Floats) -> Floats:
-    """(1 + draws, levels): log of a group's own best estimates over its fair prices, linear in the draws' errors."""
-    fair_parts = corrected((by_head * shares).T, corrections[0]).T
-    fair = (by_head * shares) @ np.exp(corrections[0])
-    estimate = np.log(np.diag(by_head) / fair) + corrections[0]
-    errors = corrections - corrections[0]
-    return np.asarray(estimate + errors - errors @ fair_parts.T)
+def _log_cost_ratios(head_totals: Floats, shares: Floats, corrections: Floats) -> Floats:
+    """Return log ρ as (1 + draws, levels). The draws are linear in the errors of κ.
+
+        ρ_d = H_dd exp κ_d / Σ_k P*_k H_dk exp κ_k
+
+    H_dk is `head_totals`, the total of head k over the members of group d. P* is `shares`, and κ is `corrections`.
+    """
+    weighted_totals = head_totals * shares
+    fair_totals = weighted_totals @ np.exp(corrections[ESTIMATE])
+    estimate = np.log(np.diag(head_totals) / fair_totals) + corrections[ESTIMATE]
+
+    # Head k's share of group d's fair total is also ∂ log(that total) / ∂ κ_k.
+    head_shares = corrected(weighted_totals.T, corrections[ESTIMATE])
+    errors = corrections - corrections[ESTIMATE]
+    return np.asarray(estimate + errors - errors @ head_shares)
 
 
 def slope_errors(effect: Effect, best_estimates: Floats) -> Floats:
-    """(draws, levels): how errors in the slopes of δ move the log cost ratios.
+    """Return how the errors in the slopes of δ move log ρ, as (draws, levels).
 
     κ is learned where the groups mix, and the slopes carry it to where each group lives. An error in the intercepts
     moves nothing, since κ makes up for it.
     """
-    fit, groups = effect.fit, effect.groups
-    prices = fit.rows.peers.joined(_positive(best_estimates, fit)[:, effect.chosen])
-    own = effect.best_estimates
-    per_score = link_slope(fit.second.link, own) / np.maximum(own, 1e-3 * np.abs(own).mean())
-    costs, fair_parts, matrix = groups * prices, fit.shares[:, None] * prices, Matrix(effect.design)
+    fit, propensities, peers = effect.fit, effect.propensities, effect.fit.rows.peers
+    prices = peers.joined(_positive(best_estimates, peers)[:, effect.sample])
+    costs = propensities * prices
+    row_costs = costs.sum(axis=0)
+    fair_parts = fit.shares[:, None] * prices
+    fair_totals = propensities @ fair_parts.sum(axis=0)
 
-    def moved(differences: Floats) -> Floats:
-        errors = matrix.times(differences.reshape(-1, matrix.width)).reshape(*differences.shape[:2], -1) * per_score
-        errors += offsetting_corrections(costs / costs.sum(axis=0), costs.sum(axis=0), errors)[..., None]
-        own_cost = np.einsum("kn,rkn->rk", costs, errors) / costs.sum(axis=1)
-        fair = np.einsum("kn,rkn->rn", fair_parts, errors) @ groups.T / (groups @ fair_parts.sum(axis=0))
-        return np.asarray(own_cost - fair)
+    # This is d log μ / d score.
+    heads = effect.best_estimates
+    log_slopes = link_slope(fit.second.link, heads) / np.maximum(heads, _LOWEST_PRICE * np.abs(heads).mean())
+    matrix = Matrix(effect.design)
 
-    draws = effect.errors.differences
-    return np.vstack([moved(draws[at : at + _DRAWS_AT_ONCE]) for at in range(0, len(draws), _DRAWS_AT_ONCE)])
+    def of_batch(difference_errors: Floats) -> Floats:
+        draws, levels, _ = difference_errors.shape
+        score_errors = matrix.times(difference_errors.reshape(-1, matrix.width))
+        log_errors = score_errors.reshape(draws, levels, -1) * log_slopes
+        log_errors += offsetting_corrections(costs / row_costs, row_costs, log_errors)[..., None]
+        in_cost = np.einsum("kn,rkn->rk", costs, log_errors) / costs.sum(axis=1)
+        in_fair_price = np.einsum("kn,rkn->rn", fair_parts, log_errors) @ propensities.T / fair_totals
+        return np.asarray(in_cost - in_fair_price)
+
+    errors = effect.errors.differences
+    starts = range(0, len(errors), _DRAWS_AT_ONCE)
+    return np.vstack([of_batch(errors[start : start + _DRAWS_AT_ONCE]) for start in starts])
 
 
-def _released(drawn: Floats) -> Floats:
-    """Round the estimate to a fraction of its error, and move the draws with it."""
-    errors = drawn - drawn[0]
-    return np.asarray(coarsen(drawn[0], errors[1:].std(axis=0)) + errors)
+def _released(values: Floats) -> Floats:
+    """Round the estimate to a fraction of its standard error, and move the draws with it."""
+    errors = values - values[ESTIMATE]
+    standard_errors = errors[EACH_DRAW].std(axis=0)
+    return np.asarray(coarsen(values[ESTIMATE], standard_errors) + errors)

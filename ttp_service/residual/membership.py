@@ -5,6 +5,7 @@ Its mean is Σ v_i g_i Q p_i ⊗ z_i. It is weighted by exposure, as the unaware
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -17,22 +18,34 @@ from shared.solver.mixture import MANY_LEVELS
 from shared.solver.scoring import Ridge
 from ttp_service.noise.channel import Channel
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
-from ttp_service.residual.whitening import levelling, outlier_bound, shrinkage, whitening
+from ttp_service.residual.whitening import CONSTANT, levelling, outlier_bound, shrinkage, whitening
 from ttp_service.sums.layout import Layout, Squares
 from ttp_service.sums.measuring import Measure, Query
 from ttp_service.sums.softmax import contrasts, project_onto_simplex, softmax
 
 # The prior on g is centred here, at 95%.
 _RECORD_LOGIT = 3.0
+# The fit of g starts at the matched share, kept within this range.
+_STARTING_SHARE_RANGE = (1e-4, 0.95)
+# Under privacy noise, each person's vector is clipped at this quantile of the norms.
+_CLIPPING_QUANTILE = 0.9
+# The ridges' strengths. For the levels of a factor, they are where learning starts.
+_INTERCEPT_RIDGE = 0.1
+_NUMBER_RIDGE = 0.5
+_WEAK_LEVEL_RIDGE = 4.0
+_STRONG_LEVEL_RIDGE = 100.0
+_RECORD_LEVEL_RIDGE = 1.0
 
 
 def measure_membership(layout: Layout, v: Floats, measure: Measure, parts: int) -> Sums:
+    """Measure the first sum, with the pull of any one person bounded."""
     peers = layout.peers
-    basis, weights = whitening(layout), v / peers.mean(v)
+    basis = whitening(layout)
+    weights = v / peers.mean(v)
     if measure.noise(parts):
         weights = weights * levelling(layout, basis)
         norms = layout.person_norms(weights, basis)
-        bound = peers.quantile(norms[norms > 0], 0.9)
+        bound = peers.quantile(norms[norms > 0], _CLIPPING_QUANTILE)
         weights = weights * shrinkage(norms, bound)[layout.person] / bound
     elif np.ptp(peers.extremes(v)) > 0 or peers.any(layout.repeated):
         exposures = np.bincount(layout.person, weights).astype(float)
@@ -42,111 +55,144 @@ def measure_membership(layout: Layout, v: Floats, measure: Measure, parts: int) 
 
 
 def matched_share(sums: Sums) -> tuple[float, float]:
-    """The share of the exposure that has a record, and the standard deviation of the privacy noise in it."""
-    total = sums.query.basis[0, 0] * sums.query.layout.peers.sum(sums.query.weights)
-    return float(sums.measured[:, 0].sum() / total), float(sums.noise * np.sqrt(len(sums.measured)) / total)
+    """Return the share of the exposure that has a record, and the standard deviation of the privacy noise in it."""
+    total = sums.query.basis[CONSTANT, CONSTANT] * sums.query.layout.peers.sum(sums.query.weights)
+    matched = sums.measured[:, CONSTANT].sum()
+    noise = sums.noise * np.sqrt(len(sums.measured))
+    return float(matched / total), float(noise / total)
 
 
-def _chances(scores: Floats, levels: int) -> tuple[Floats, Floats]:
-    """p and g."""
-    recorded = expit(_RECORD_LOGIT + scores[-1]) if len(scores) == levels else np.ones(scores.shape[1])
-    return softmax(scores[: levels - 1]), recorded
+class _Chances(NamedTuple):
+    # p, as (levels, cells).
+    propensities: Floats
+    # g for each cell.
+    record_chances: Floats
+
+
+def _chances(scores: Floats, levels: int) -> _Chances:
+    """Turn scores into p and g. The first levels − 1 rows are p's contrasts, and any further row is g's logit."""
+    record_chances = expit(_RECORD_LOGIT + scores[-1]) if len(scores) == levels else np.ones(scores.shape[1])
+    return _Chances(softmax(scores[: levels - 1]), record_chances)
 
 
 def _formula(levels: int, scores: Floats, weights: Floats) -> Point:
-    groups, recorded = _chances(scores, levels)
-    expected = groups * (recorded * weights)
-    extra = expected * (1 - recorded) if len(scores) == levels else None
-    return Point(expected, tilt=expected, chances=groups * recorded, extra=extra)
+    """Evaluate the first sum's model, in which group d adds weight · g · p_d."""
+    propensities, record_chances = _chances(scores, levels)
+    expected = propensities * (record_chances * weights)
+    extra = expected * (1 - record_chances) if len(scores) == levels else None
+    return Point(expected, tilt=expected, chances=propensities * record_chances, extra=extra)
 
 
 def membership_ridges(design: Design, own_factors: int, levels: int) -> list[Ridge]:
-    """For p alone. Factors after the first `own_factors` are bands that the TTP added."""
-    each = np.eye(levels - 1)
-    ridges = [Ridge(each, np.arange(1), 0.1), Ridge(each, design.number_columns, 0.5)]
+    """Return the ridges on p's coefficients. Factors after the first `own_factors` are bands that the TTP added."""
+    across = np.eye(levels - 1)
+    ridges = [Ridge(across, np.arange(1), _INTERCEPT_RIDGE), Ridge(across, design.number_columns, _NUMBER_RIDGE)]
     for factor, columns in enumerate(design.level_columns):
         # Shrinking a real proxy would leave part of its effect in the fair price, so learning starts
         # weak for the insurer's own small factors.
-        start = 100.0 if factor >= own_factors or len(columns) > MANY_LEVELS else 4.0
-        ridges.append(Ridge(each, columns, start, learned=True))
+        starts_weak = factor < own_factors and len(columns) <= MANY_LEVELS
+        start = _WEAK_LEVEL_RIDGE if starts_weak else _STRONG_LEVEL_RIDGE
+        ridges.append(Ridge(across, columns, start, learned=True))
     return ridges
 
 
 def _with_record_ridges(ridges: list[Ridge], design: Design, levels: int) -> list[Ridge]:
+    """Extend p's ridges to a model that has a last row of coefficients for g."""
+    for_groups = [Ridge(np.pad(each.across, (0, 1)), each.columns, each.strength, each.learned) for each in ridges]
     last = np.diag(np.arange(levels) == levels - 1).astype(float)
-    own = [Ridge(last, np.arange(1), 0.1), Ridge(last, design.number_columns, 0.5)]
-    own += [Ridge(last, columns, 1.0, learned=True) for columns in design.level_columns]
-    return [Ridge(np.pad(r.across, (0, 1)), r.columns, r.strength, r.learned) for r in ridges] + own
+    for_record = [Ridge(last, np.arange(1), _INTERCEPT_RIDGE), Ridge(last, design.number_columns, _NUMBER_RIDGE)]
+    for_record += [Ridge(last, columns, _RECORD_LEVEL_RIDGE, learned=True) for columns in design.level_columns]
+    return for_groups + for_record
 
 
 @dataclass(frozen=True)
 class Membership:
+    """The fitted model of who is in which group, and of who has a record."""
+
     sums: Sums
     channel: Channel
     solution: Solution
 
     @cached_property
-    def _by_cell(self) -> tuple[Floats, Floats]:
-        cells, coefficients = self.sums.query.layout.cells, self.solution.coefficients
-        both = by_blocks(
-            lambda rows: np.vstack(_chances(cells.take(rows).scores(coefficients), self.channel.levels)), cells.rows
-        )
-        return both[:-1], both[-1]
+    def _by_cell(self) -> _Chances:
+        cells = self.sums.query.layout.cells
+
+        def of_block(block: slice) -> Floats:
+            scores = cells.take(block).scores(self.solution.coefficients)
+            return np.vstack(_chances(scores, self.channel.levels))
+
+        stacked = by_blocks(of_block, cells.rows)
+        return _Chances(propensities=stacked[:-1], record_chances=stacked[-1])
 
     @property
-    def groups(self) -> Floats:
-        """p, as (levels, cells)."""
-        return self._by_cell[0]
+    def propensities(self) -> Floats:
+        """p, the chance of each group, as (levels, cells)."""
+        return self._by_cell.propensities
 
     @property
-    def recorded(self) -> Floats:
-        """g for each cell."""
-        return self._by_cell[1]
+    def record_chances(self) -> Floats:
+        """g, the chance of having a record, for each cell."""
+        return self._by_cell.record_chances
 
     @cached_property
-    def mixing(self) -> Floats:
+    def variance_ratios(self) -> Floats:
         """For each cell, the expected variance of the true group, over the variance that the fitted p gives it.
 
         Shrinking p makes a thin level look more mixed than it is, which would pull δ toward zero. If p is known as
         well as n people would tell it, the ratio is n / (n + 1), and 1 / n = tr(Var(D) · Cov(logits)) / (K − 1).
         """
-        layout, groups = self.sums.query.layout, self.groups
-        basis, width = contrasts(len(groups)), layout.cells.width
-        rows = len(self.solution.coefficients)
+        layout, propensities = self.sums.query.layout, self.propensities
+        basis = contrasts(len(propensities))
+        rows, width = self.solution.coefficients.shape
         covariance = self.solution.covariance.reshape(rows, width, rows, width)
-        means, trace = basis @ groups, np.zeros(layout.cells.rows)
+        means = basis @ propensities
+        trace = np.zeros(layout.cells.rows)
         for first in range(len(basis)):
             for second in range(first + 1):
                 block = covariance[first, :, second]
                 both_ways = block if first == second else block + block.T
-                of_groups = (basis[first] * basis[second]) @ groups - means[first] * means[second]
-                trace += of_groups * layout.quadratic_forms(both_ways)
+                group_covariance = (basis[first] * basis[second]) @ propensities - means[first] * means[second]
+                trace += group_covariance * layout.quadratic_forms(both_ways)
         return np.asarray(1 / (1 + np.maximum(trace, 0) / len(basis)))
 
     def logits(self, coefficients: Floats) -> Floats:
-        """From this model's rows of coefficients, or draws of them, to one row for each level."""
+        """Convert this model's contrasts, or draws of them, to one row of coefficients for each level."""
         return np.asarray(contrasts(self.channel.levels).T @ coefficients[..., : self.channel.levels - 1, :])
 
     def shares(self, exposure: Floats) -> Floats:
-        """P*: the mean of p, plus what the ridges leave unexplained of each level's total."""
+        """Return P*: the mean of p, plus what the ridges leave unexplained of each level's total."""
         query = self.sums.query
-        weights = query.layout.by_cell(query.weights) * self.recorded
-        found = self.channel.weights(np.arange(self.channel.levels)) @ self.sums.measured[:, 0] / query.basis[0, 0]
-        own = self.groups @ weights, weights.sum(), self.groups @ exposure, exposure.sum()
-        explained, all_weights, by_level, all_exposure = query.layout.peers.total(own)
-        unexplained, fitted = found - explained, by_level / all_exposure
-        return project_onto_simplex(fitted + (unexplained - fitted * unexplained.sum()) / all_weights)
+        weights = query.layout.by_cell(query.weights) * self.record_chances
+        debiasing = self.channel.weights(np.arange(self.channel.levels))
+        measured = debiasing @ self.sums.measured[:, CONSTANT] / query.basis[CONSTANT, CONSTANT]
+        explained, total_weight, group_exposure, total_exposure = query.layout.peers.total(
+            (self.propensities @ weights, weights.sum(), self.propensities @ exposure, exposure.sum())
+        )
+        fitted = group_exposure / total_exposure
+        unexplained = measured - explained
+        adjustment = (unexplained - fitted * unexplained.sum()) / total_weight
+        return project_onto_simplex(fitted + adjustment)
+
+
+def _flat_start(sums: Sums, levels: int) -> Floats:
+    """Return coefficients under which the groups are equally likely, and g is the matched share everywhere."""
+    width = sums.query.layout.cells.width
+    if sums.is_complete:
+        return np.zeros((levels - 1, width))
+    share, _ = matched_share(sums)
+    share = np.clip(share, *_STARTING_SHARE_RANGE)
+    start = np.zeros((levels, width))
+    start[-1, CONSTANT] = np.log(share / (1 - share)) - _RECORD_LOGIT
+    return start
 
 
 def fit_membership(
     sums: Sums, channel: Channel, ridges: list[Ridge], backend: Backend, start: Floats | None = None
 ) -> Membership:
+    """Solve the first sum for p, and also for g if some people have no record."""
     layout, levels = sums.query.layout, channel.levels
     if start is None:
-        start = np.zeros((levels - sums.is_complete, layout.cells.width))
-        if not sums.is_complete:
-            share = np.clip(matched_share(sums)[0], 1e-4, 0.95)
-            start[-1, 0] = np.log(share / (1 - share)) - _RECORD_LOGIT
+        start = _flat_start(sums, levels)
     if not sums.is_complete:
         ridges = _with_record_ridges(ridges, layout.cells, levels)
     model = Model(partial(_formula, levels), (layout.by_cell(sums.query.weights),))

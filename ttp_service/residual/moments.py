@@ -1,7 +1,12 @@
-"""Solves measured sums for a model's coefficients: penalised Gauss–Newton, weighted by the sums' covariance."""
+"""Solves measured sums for a model's coefficients β, by the generalised method of moments.
+
+The residual r(β) is the measured sums less their expected values. With C the sums' covariance and P the ridges' prior
+precision, Gauss–Newton steps minimise rᵀ C⁻¹ r + βᵀ P β. Start at `solve_moments`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -11,6 +16,7 @@ from shared.caching import cached_property
 from shared.parallel.blocks import Backend, Block, Terms
 from shared.records import Floats
 from shared.solver.scoring import Ridge, invert, learn_strengths, prior_precision, solve
+from ttp_service.residual.whitening import CONSTANT
 from ttp_service.sums.layout import Squares
 from ttp_service.sums.measuring import Query
 from ttp_service.sums.softmax import contrasts
@@ -18,8 +24,20 @@ from ttp_service.sums.softmax import contrasts
 _MAX_STEPS = 40
 # The Newton decrement is the squared distance to the optimum, in standard errors.
 _TOLERANCE = 1e-3
+# Within this decrement, the sums' covariance is not worked out again.
 _NEAR = 3.0
-_PATIENCE, _ACCEPTABLE = 10, 0.1
+# After this many steps, a larger decrement is accepted.
+_PATIENCE = 10
+_ACCEPTABLE = 0.1
+# The ridges' strengths have settled once their logarithms move less than this.
+_STRENGTH_TOLERANCE = 0.05
+# The line search halves a step until it gains this share of the decrement (Armijo's rule).
+_SUFFICIENT_DECREASE = 0.2
+_MOST_HALVINGS = 20
+# Under privacy noise, everyone has a record unless the total is this many standard errors short, or a χ² test on all
+# the coordinates rejects that at this level.
+_MOST_MISSING = 2
+_COMPLETENESS_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,6 +67,8 @@ class Model:
 
 @dataclass(frozen=True)
 class Sums:
+    """A query together with what *measure* returned for it."""
+
     query: Query
     # (stored levels, dimensions)
     measured: Floats
@@ -64,9 +84,10 @@ class Sums:
         everyone = basis @ layout.totals(layout.by_cell(self.query.weights))
         missing = everyone - self.measured.sum(axis=0)
         if not self.noise:
-            return bool(abs(missing[0]) <= 1e-10 * abs(everyone[0]))
+            return bool(abs(missing[CONSTANT]) <= 1e-10 * abs(everyone[CONSTANT]))
         missing /= self.noise * np.sqrt(len(self.measured))
-        return bool(missing[0] < 2 and missing @ missing < chdtri(len(missing), 0.01))
+        critical_value = chdtri(len(missing), _COMPLETENESS_LEVEL)
+        return bool(missing[CONSTANT] < _MOST_MISSING and missing @ missing < critical_value)
 
 
 @dataclass(frozen=True)
@@ -79,23 +100,36 @@ class Solution:
 
 
 def _terms(block: Block, formula: Formula, mixing: Floats, coefficients: Floats, slopes: bool) -> Terms:
+    """Return one block's expected sums and, if `slopes` is set, their Jacobian.
+
+    `mixing` takes the true levels to the combinations of stored levels that are solved.
+    """
     # A trial step may overflow; the line search rejects its misfit.
     with np.errstate(all="ignore"):
         point = formula(block.matrix.times(coefficients), *block.data)
         totals = block.matrix.totals(mixing @ point.expected)
     if not slopes:
         return (totals,)
-    width, basis = block.matrix.width, contrasts(len(point.tilt))
+    width = block.matrix.width
+    basis = contrasts(len(point.tilt))
     centres = basis @ point.tilt / np.maximum(point.tilt.sum(axis=0), 1e-300)
     jacobian = np.zeros((len(mixing), width, len(coefficients), width))
     for row, mix in enumerate(mixing):
         # The total over the levels does not move with a contrast between them.
-        for column, contrast in enumerate(basis if row < len(basis) else ()):
-            weights = (mix * contrast) @ point.tilt - mix @ point.tilt * centres[column]
-            jacobian[row, :, column] = block.matrix.gram(weights)
+        is_total = row >= len(basis)
+        if not is_total:
+            for column, contrast in enumerate(basis):
+                weights = (mix * contrast) @ point.tilt - mix @ point.tilt * centres[column]
+                jacobian[row, :, column] = block.matrix.gram(weights)
         if point.extra is not None:
             jacobian[row, :, -1] = block.matrix.gram(mix @ point.extra)
     return totals, jacobian.reshape(len(mixing), width, -1)
+
+
+class _Linearised(NamedTuple):
+    residual: Floats
+    # Of the expected sums, by the coefficients.
+    jacobian: Floats
 
 
 class _Problem:
@@ -103,78 +137,111 @@ class _Problem:
 
     def __init__(self, sums: Sums, model: Model, noise: Floats, complete: bool, backend: Backend) -> None:
         levels = len(noise)
-        self._sums, self._model, self._noise = sums, model, noise
-        self._rotation = np.vstack([contrasts(levels), np.full((0 if complete else 1, levels), levels**-0.5)])
+        self._sums = sums
+        self._model = model
+        self._noise = noise
+        total_rows = 0 if complete else 1
+        self._rotation = np.vstack([contrasts(levels), np.full((total_rows, levels), levels**-0.5)])
         self._summation = backend(sums.query.layout.blocks(*model.data))
 
-    def _ask(self, coefficients: Floats, slopes: bool) -> Terms:
+    def _expected(self, coefficients: Floats, *, slopes: bool) -> Terms:
+        """Add up `_terms` over the whole book."""
         terms = self._summation(_terms, self._model.formula, self._rotation @ self._noise, coefficients, slopes)
         return self._sums.query.layout.peers.total(terms)
 
-    def _gap(self, totals: Floats) -> Floats:
+    def _residual_from(self, totals: Floats) -> Floats:
         return np.asarray(self._rotation @ self._sums.measured - totals @ self._sums.query.basis.T).ravel()
 
-    def gap(self, coefficients: Floats) -> Floats:
-        return self._gap(self._ask(coefficients, False)[0])
+    def residual(self, coefficients: Floats) -> Floats:
+        """Return the measured sums less their expected values."""
+        (totals,) = self._expected(coefficients, slopes=False)
+        return self._residual_from(totals)
 
-    def gap_and_jacobian(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        totals, jacobian = self._ask(coefficients, True)
-        return self._gap(totals), (self._sums.query.basis @ jacobian).reshape(-1, coefficients.size)
+    def linearised(self, coefficients: Floats) -> _Linearised:
+        totals, jacobian = self._expected(coefficients, slopes=True)
+        in_basis = (self._sums.query.basis @ jacobian).reshape(-1, coefficients.size)
+        return _Linearised(self._residual_from(totals), in_basis)
+
+    def _report_chances(self, coefficients: Floats) -> Floats:
+        """Return each cell's chance of each stored level."""
+        by_block = []
+        for block in self._sums.query.layout.blocks(*self._model.data):
+            point = self._model.formula(block.matrix.times(coefficients), *block.data)
+            by_block.append(self._noise @ point.chances)
+        return np.hstack(by_block)
 
     def covariance(self, coefficients: Floats, squares: Squares) -> Floats:
-        """Each person reports one level or none, so their part is multinomial."""
-        query, rotation = self._sums.query, self._rotation
-        blocks = query.layout.blocks(*self._model.data)
-        chances = (self._model.formula(block.matrix.times(coefficients), *block.data).chances for block in blocks)
-        reports = np.hstack([self._noise @ each for each in chances])
-        means, size = rotation @ reports, len(query.basis)
+        """Return the sums' covariance. Each person reports one level or none, so their part is multinomial."""
+        basis, rotation = self._sums.query.basis, self._rotation
+        reports = self._report_chances(coefficients)
+        means = rotation @ reports
+        size = len(basis)
         covariance = np.empty((len(rotation), size, len(rotation), size))
         for first in range(len(rotation)):
             for second in range(first + 1):
-                factor = (rotation[first] * rotation[second]) @ reports - means[first] * means[second]
-                covariance[first, :, second] = query.basis @ squares.gram(factor) @ query.basis.T
+                of_reports = (rotation[first] * rotation[second]) @ reports - means[first] * means[second]
+                covariance[first, :, second] = basis @ squares.gram(of_reports) @ basis.T
                 covariance[second, :, first] = covariance[first, :, second]
         flat = covariance.reshape(len(rotation) * size, -1)
-        flat[np.diag_indices_from(flat)] += self._sums.noise**2 + 1e-10 * np.diag(flat).max() + 1e-100
+        jitter = 1e-10 * np.diag(flat).max()
+        flat[np.diag_indices_from(flat)] += self._sums.noise**2 + jitter + 1e-100
         return flat
 
 
 def solve_moments(
     sums: Sums, model: Model, noise: Floats, complete: bool, start: Floats, ridges: Sequence[Ridge], backend: Backend
 ) -> Solution:
-    """`noise` is the channel's matrix. The ridges always leave a solution, so this never refuses."""
-    problem, at = _Problem(sums, model, noise, complete, backend), start
-    strengths, decrement = np.array([ridge.strength for ridge in ridges]), np.inf
+    """Fit the model to the sums, and learn the ridges' strengths along the way.
+
+    `noise` is the channel's matrix, and `complete` says that everyone has a record. The ridges always leave a
+    solution, so this never refuses.
+    """
+    problem = _Problem(sums, model, noise, complete, backend)
+    coefficients, shape = start, start.shape
+    strengths = np.array([ridge.strength for ridge in ridges])
+    decrement = np.inf
     for iteration in range(_MAX_STEPS):
+        # Dividing by the covariance's Cholesky factor turns this into ordinary least squares.
         if decrement > _NEAR or iteration == 1:
-            root = cholesky(problem.covariance(at, sums.squares), lower=True, check_finite=False)
-        gap, jacobian = (solve_triangular(root, each, lower=True) for each in problem.gap_and_jacobian(at))
-        information, gradient = jacobian.T @ jacobian, -(jacobian.T @ gap).reshape(at.shape)
-        before, strengths = strengths, learn_strengths(ridges, strengths, at, gradient, information)
-        prior = prior_precision(ridges, strengths, at.shape)
-        slope = gradient.ravel() + prior @ at.ravel()
-        step = solve(information + prior, slope)
-        decrement = float(step @ slope)
-        is_settled = decrement < _TOLERANCE and np.abs(np.log(strengths / before)).max() < 0.05
+            root = cholesky(problem.covariance(coefficients, sums.squares), lower=True, check_finite=False)
+        residual, jacobian = problem.linearised(coefficients)
+        residual = solve_triangular(root, residual, lower=True)
+        jacobian = solve_triangular(root, jacobian, lower=True)
+        information = jacobian.T @ jacobian
+        gradient = -(jacobian.T @ residual).reshape(shape)
+
+        previous_strengths = strengths
+        strengths = learn_strengths(ridges, strengths, coefficients, gradient, information)
+        prior = prior_precision(ridges, strengths, shape)
+        flat = coefficients.ravel()
+        penalised_gradient = gradient.ravel() + prior @ flat
+        step = solve(information + prior, penalised_gradient)
+        decrement = float(step @ penalised_gradient)
+
         # A chance of having a record that is nearly 1 creeps on for ever, and moves nothing else.
         if iteration >= _PATIENCE and decrement < _ACCEPTABLE:
             break
-        if is_settled:
-            at = at - step.reshape(at.shape)
+        if decrement < _TOLERANCE and np.abs(np.log(strengths / previous_strengths)).max() < _STRENGTH_TOLERANCE:
+            coefficients = coefficients - step.reshape(shape)
             break
-        objective = gap @ gap + at.ravel() @ prior @ at.ravel()
-        for length in 0.5 ** np.arange(20):
-            trial = at.ravel() - length * step
-            left = solve_triangular(root, problem.gap(trial.reshape(at.shape)), lower=True, check_finite=False)
-            if left @ left + trial @ prior @ trial <= objective - 0.2 * length * decrement + 1e-9:
-                at = trial.reshape(at.shape)
+
+        objective = residual @ residual + flat @ prior @ flat
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            trial = flat - length * step
+            trial_residual = problem.residual(trial.reshape(shape))
+            trial_residual = solve_triangular(root, trial_residual, lower=True, check_finite=False)
+            trial_objective = trial_residual @ trial_residual + trial @ prior @ trial
+            if trial_objective <= objective - _SUFFICIENT_DECREASE * length * decrement + 1e-9:
+                coefficients = trial.reshape(shape)
                 break
         else:
+            # No step along this direction helps.
             break
+
     covariance = invert(information + prior)
     if sums.actual_squares:
+        # The weights came from a model of the variance, so the covariance is a sandwich.
         influence = solve_triangular(root, jacobian, lower=True, trans="T")
-        covariance = (
-            covariance @ (influence.T @ problem.covariance(at, sums.actual_squares) @ influence + prior) @ covariance
-        )
-    return Solution(at, covariance, float(gap @ gap / 2))
+        meat = influence.T @ problem.covariance(coefficients, sums.actual_squares) @ influence + prior
+        covariance = covariance @ meat @ covariance
+    return Solution(coefficients, covariance, misfit=float(residual @ residual / 2))

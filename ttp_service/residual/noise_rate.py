@@ -20,33 +20,43 @@ from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import Measure
 
 _CERTAINTY_QUANTILES = (0.3, 0.6, 0.8, 0.93)
+# The ridges' strengths: for the rough fit, for the profile, and to hold a coefficient at zero.
+_ROUGH_RIDGE = 1.0
+_WEAK_RIDGE = 0.02
 _EXCLUDED = 1e8
 
 
 def without_last_factor(design: Design, levels: int) -> Ridge:
-    """The bands of certainty are measured, but p may not use them."""
+    """Return a ridge that keeps the bands of certainty out of p. They are measured, but p may not use them."""
     return Ridge(np.eye(levels - 1), design.level_columns[-1], _EXCLUDED)
 
 
 def _with_certainty(layout: Layout, reports: Floats) -> Layout:
-    likeliest, certainty = reports.argmax(axis=0), reports.max(axis=0)
-    bands = np.quantile(certainty[layout.cell], _CERTAINTY_QUANTILES).searchsorted(certainty)
-    size, cells = len(_CERTAINTY_QUANTILES) + 1, layout.cells
-    codes = np.vstack([cells.codes, likeliest * size + bands])
-    return replace(layout, cells=Design(numbers=cells.numbers, codes=codes, sizes=[*cells.sizes, len(reports) * size]))
+    """Add a factor that crosses each cell's likeliest report with a band of how likely that report is."""
+    likeliest = reports.argmax(axis=0)
+    certainty = reports.max(axis=0)
+    edges = np.quantile(certainty[layout.cell], _CERTAINTY_QUANTILES)
+    bands = len(edges) + 1
+    cells = layout.cells
+    codes = np.vstack([cells.codes, likeliest * bands + edges.searchsorted(certainty)])
+    sizes = [*cells.sizes, len(reports) * bands]
+    return replace(layout, cells=Design(numbers=cells.numbers, codes=codes, sizes=sizes))
 
 
 def measure_with_certainty(rough: Sums, v: Floats, measure: Measure, parts: int, backend: Backend) -> Sums:
+    """Fit the chances of each report from the `rough` sum, and measure again with bands of their certainty."""
     levels, layout = len(rough.measured), rough.query.layout
-    ridges = [Ridge(np.eye(levels - 1), np.arange(layout.cells.width), 1.0)]
-    reports = fit_membership(rough, Channel(np.eye(levels)), ridges, backend).groups
+    ridges = [Ridge(np.eye(levels - 1), np.arange(layout.cells.width), _ROUGH_RIDGE)]
+    reports = fit_membership(rough, Channel(np.eye(levels)), ridges, backend).propensities
     return measure_membership(_with_certainty(layout, reports), v, measure, parts)
 
 
 @dataclass(frozen=True)
 class _Profile:
+    """The fit of p at each keep probability that is tried. Each starts from the nearest higher one."""
+
     sums: Sums
-    own_width: int
+    design_width: int
     backend: Backend
     fits: dict[float, Membership]
 
@@ -54,8 +64,10 @@ class _Profile:
         if keep not in self.fits:
             levels, design = len(self.sums.measured), self.sums.query.layout.cells
             # As in the exact estimate: weak ridges, and none of the TTP's own bands, which would bend the link.
-            each, columns = np.eye(levels - 1), np.arange(design.width)
-            ridges = [Ridge(each, columns[: self.own_width], 0.02), Ridge(each, columns[self.own_width :], _EXCLUDED)]
+            across = np.eye(levels - 1)
+            insurer_columns = np.arange(self.design_width)
+            added_columns = np.arange(self.design_width, design.width)
+            ridges = [Ridge(across, insurer_columns, _WEAK_RIDGE), Ridge(across, added_columns, _EXCLUDED)]
             higher = [known for known in self.fits if known > keep]
             start = self.fits[min(higher)].solution.coefficients if higher else None
             channel = Channel.randomized_response(levels, keep)
@@ -66,10 +78,12 @@ class _Profile:
         return self.fit(keep).solution.misfit
 
     def certainties(self, keep: float) -> tuple[Floats, Floats]:
+        """Return each cell's largest p, and its number of rows."""
         layout = self.sums.query.layout
-        return self.fit(keep).groups.max(axis=0), layout.by_cell(np.ones(len(layout.cell)))
+        return self.fit(keep).propensities.max(axis=0), layout.by_cell(np.ones(len(layout.cell)))
 
 
-def estimate_keep_probability(sums: Sums, own_width: int, backend: Backend) -> NoiseEstimate:
-    profile = _Profile(sums, own_width, backend, {})
-    return search_profile(profile.loss, profile.certainties, len(sums.measured), own_width)
+def estimate_keep_probability(sums: Sums, design_width: int, backend: Backend) -> NoiseEstimate:
+    """Estimate π by profiling the first sum's misfit. `design_width` counts the insurer's columns alone."""
+    profile = _Profile(sums, design_width, backend, {})
+    return search_profile(profile.loss, profile.certainties, len(sums.measured), design_width)

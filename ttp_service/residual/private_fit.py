@@ -22,11 +22,14 @@ from ttp_service.sums.rows import Rows
 
 # Of the first sum's parts, where the keep probability is unknown.
 _ROUGH_PARTS = 7
+# A factor that explains this share of the attribute's variance is a copy of it.
 _COPY = 0.9
+# The matched share is taken to lie within this many standard deviations of the privacy noise.
+_NOISE_MARGIN = 3
 
 
 def _check_public(rows: Rows, min_people: int) -> None:
-    """Before anything is spent."""
+    """Refuse a book that cannot be fitted, before any budget is spent."""
     if rows.people < min_people:
         raise RefusedFitError(
             f"The TTP refused the fit: the book is too small: at least {min_people} different people with exposure "
@@ -40,8 +43,12 @@ def _check_public(rows: Rows, min_people: int) -> None:
 
 
 def _check_matched(first: Sums, people: int, min_people: int) -> None:
+    """Refuse the fit if the noisy first sum shows that too few people have a record."""
     share, noise = matched_share(first)
-    if share < min(3 * noise, 1 - 3 * noise) or (share + 3 * noise) * people < min_people:
+    margin = _NOISE_MARGIN * noise
+    may_be_none = share < min(margin, 1 - margin)
+    most_matched = (share + margin) * people
+    if may_be_none or most_matched < min_people:
         raise RefusedFitError(
             "The TTP refused the fit: as far as the noise lets it tell, the book has no ids in common with the "
             f"attribute set, or too few: at least {min_people} different people must match. Check that both files use "
@@ -50,8 +57,10 @@ def _check_matched(first: Sums, people: int, min_people: int) -> None:
 
 
 def _check_copies(request: FitRequest, strengths: list[float]) -> None:
+    """Refuse the fit if a rating factor gives the attribute away."""
     design = request.design
-    for columns, strength in zip([*design.number_columns[:, None], *design.level_columns], strengths, strict=True):
+    factor_columns = [*design.number_columns[:, None], *design.level_columns]
+    for columns, strength in zip(factor_columns, strengths, strict=True):
         if strength >= _COPY:
             raise RefusedFitError(
                 "The TTP refused the fit: a rating factor is the sensitive attribute itself, or a copy of it. "
@@ -72,14 +81,19 @@ def fit_private(
     *,
     within_levels: bool = True,
 ) -> Delivery:
-    """Among several peers, the channel must be known. `within_levels` is false only to replay draws of format 2."""
+    """Fit the residual estimator, and return all that the insurer receives.
+
+    `channel` is None where the keep probability is unknown, which is not possible among several peers. `within_levels`
+    is false only to replay draws of format 2.
+    """
     started = time.perf_counter()
     check_size(request, len(levels))
-    rows, held_out = (Rows.of(request, person, chosen, peers) for chosen in (request.fitted, request.held_out))
+    rows = Rows.of(request, person, request.fitted, peers)
+    held_out = Rows.of(request, person, request.held_out, peers)
     _check_public(rows, min_people)
-    first = measure_membership(
-        membership_layout(request, rows), rows.v, measure, MEMBERSHIP_PARTS if channel else _ROUGH_PARTS
-    )
+
+    first_parts = MEMBERSHIP_PARTS if channel else _ROUGH_PARTS
+    first = measure_membership(membership_layout(request, rows), rows.v, measure, first_parts)
     noise = None
     if channel is None:
         first = measure_with_certainty(first, rows.v, measure, MEMBERSHIP_PARTS - _ROUGH_PARTS, backend)
@@ -91,11 +105,12 @@ def fit_private(
     fit = ResidualFit.measured(
         request, rows, channel, measure, first=first, backend=backend, within_levels=within_levels
     )
+    # The fit is lazy, and asking for its tariff here gets it timed.
     assert fit.tariff
     seconds = time.perf_counter() - started
     # The draws' covariance is public here, so they need no secret, and a repeat gets the same ones.
     generator = np.random.default_rng(request.seed)
-    judged = held_out if held_out.people >= min_people else None
-    delivery = residual_delivery(fit, judged, levels, noise, measure, generator, seconds)
+    reportable = held_out if held_out.people >= min_people else None
+    delivery = residual_delivery(fit, reportable, levels, noise, measure, generator, seconds)
     _check_copies(request, delivery.result.proxy_strengths)
     return delivery

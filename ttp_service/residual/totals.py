@@ -1,53 +1,95 @@
-"""Totals by group: for the figures, the held-out deviance and an audit. Each is Q⁻¹ times the measured ones."""
+"""Measures each group's totals of some columns, and draws their errors. Each total is Q⁻¹ times the measured ones.
+
+The figures by group, the held-out deviance and an audit's sum all come from `group_totals`.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from shared.design.design import Design, distinct
-from shared.messages import GroupMeans
 from shared.parallel.blocks import by_blocks, on_blocks
 from shared.parallel.peers import Peers
 from shared.records import Floats, Indices
 from ttp_service.noise.channel import Channel
 from ttp_service.residual.membership import Membership
 from ttp_service.residual.whitening import outlier_bound, shrinkage
-from ttp_service.results.released import coarsen, draw_errors, rounded
+from ttp_service.results.released import draw_errors
 from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import Measure, Query
 from ttp_service.sums.rows import Rows
 
-# Under privacy noise, this share of the people is cut back to the bound.
-_CUT_BACK = 0.02
+# Under privacy noise, this share of the people is clipped to the bound.
+_CLIPPED_SHARE = 0.02
+_WHITENING_RIDGE = 1e-4
+# A row's claims may change the odds of a group by no more than these factors.
+_LIKELIHOOD_RATIO_RANGE = (0.2, 5)
 
 
 @dataclass(frozen=True)
 class Totals:
-    # (levels, columns), and (draws, levels, columns).
+    # (levels, columns)
     estimate: Floats
+    # (draws, levels, columns)
     errors: Floats
     # The standard deviation of the privacy noise in each column's total over the levels.
     noise: Floats
 
 
-def _second_moments(totals: Floats, weights: Floats, basis: Floats) -> Floats:
+def _second_moments(vectors: Floats, weights: Floats, basis: Floats) -> Floats:
+    """Return Σ weight · z zᵀ over the people, where z is a person's vector in the basis."""
+
     def of_block(people: slice) -> Floats:
-        whitened = basis @ totals[:, people]
+        whitened = basis @ vectors[:, people]
         return np.asarray(whitened * weights[people] @ whitened.T)
 
     return sum(on_blocks(of_block, len(weights)), np.zeros((len(basis), len(basis))))
 
 
 def _whitening(products: Floats, least_sizes: Floats | None, public: int) -> Floats:
-    """A basis for the columns, from their mean products. The last `public` ones are only scaled."""
+    """Return a basis that whitens the columns, from their mean products. The last `public` ones are only scaled."""
     if least_sizes is not None:
         products = products + np.diag(least_sizes**2)
-    scale, hidden = np.sqrt(np.diag(products)) + 1e-100, slice(len(products) - public)
-    variances, axes = np.linalg.eigh((products / np.outer(scale, scale))[hidden, hidden])
+    scale = np.sqrt(np.diag(products)) + 1e-100
+    correlations = products / np.outer(scale, scale)
+    private = slice(len(products) - public)
     # Prices are nearly collinear, and it is their differences that matter, so they are whitened.
+    variances, axes = np.linalg.eigh(correlations[private, private])
+    deviations = np.sqrt(np.maximum(variances, 0) + _WHITENING_RIDGE)
     basis = np.eye(len(products))
-    basis[hidden, hidden] = (axes / np.sqrt(np.maximum(variances, 0) + 1e-4)) @ axes.T
+    basis[private, private] = (axes / deviations) @ axes.T
     return np.asarray(basis / scale)
+
+
+def _numbered(person: Indices) -> Indices:
+    """Number the people from 0, with no gaps."""
+    if (np.diff(person) > 0).all():
+        return np.arange(len(person))
+    _, number = distinct(person)
+    return number
+
+
+def _by_person(columns: Floats, number: Indices, people: int) -> Floats:
+    """Add up each person's rows. Where nobody has a second row, that is the rows themselves."""
+    if people == len(number):
+        return columns
+    return np.array([np.bincount(number, column) for column in columns], float)
+
+
+def _clipping_bound(norms: Floats, noise: float, peers: Peers) -> float:
+    """Choose the longest vector that one person may add. Privacy noise grows with it, so it is then tighter."""
+    bound = outlier_bound(norms, peers)
+    if noise and peers.any(norms > 0):
+        bound = min(bound, peers.quantile(norms[norms > 0], 1 - _CLIPPED_SHARE))
+    return bound
+
+
+def _query(columns: Floats, weights: Floats, basis: Floats, person: Indices, peers: Peers) -> Query:
+    """Ask for the sums of weight · basis · columns. A design starts with an intercept, which the basis leaves out."""
+    cells = Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[])
+    layout = Layout(cells, np.arange(len(person)), person, peers)
+    return Query(layout, weights, np.pad(basis, ((0, 0), (1, 0))))
 
 
 def group_totals(
@@ -62,113 +104,92 @@ def group_totals(
     least_sizes: Floats | None = None,
     public: int = 0,
 ) -> Totals:
-    """Over the rows with a record. `chances` is each row's of having one and being in each group.
+    """Estimate each group's total of each column, over the rows with a record.
 
-    What is cut off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
+    `columns` is (columns, rows). `chances` is (levels, rows): the chance of having a record and being in each group.
+    What is clipped off a long vector is shared out by those chances, so a large loss is counted but points to nobody.
     The last `public` columns are shared out whole, and not measured. No column is scaled up as if it were smaller
     than its `least_sizes`.
+
+    The errors of each stored level's sum are drawn as normal and independent of the other levels'. Their covariance
+    is Σ P(a person reports that level) · z zᵀ over the people's vectors z, plus that of the privacy noise.
     """
+    # Whiten the columns, so that one bound suits them all.
     products, rows = peers.total((columns @ columns.T, len(person)))
-    basis, hidden = _whitening(products / rows, least_sizes, public), len(columns) - public
-    hidden_basis = basis[:hidden, :hidden]
-    # One column for each person. Where nobody has a second row, that is the rows themselves.
-    number = np.arange(len(person)) if (np.diff(person) > 0).all() else distinct(person)[1]
-    rows_of = np.bincount(number)
-    totals = columns if len(rows_of) == len(person) else np.array([np.bincount(number, row) for row in columns], float)
-    norms = by_blocks(lambda people: np.linalg.norm(hidden_basis @ totals[:hidden, people], axis=0), len(rows_of))
+    basis = _whitening(products / rows, least_sizes, public)
+    private = len(columns) - public
+    private_basis = basis[:private, :private]
+
+    # Clip each person's vector, and measure.
+    number = _numbered(person)
+    row_counts = np.bincount(number)
+    vectors = _by_person(columns, number, len(row_counts))
+    norms = by_blocks(lambda people: np.linalg.norm(private_basis @ vectors[:private, people], axis=0), len(row_counts))
     noise = measure.noise(parts)
-    bound = outlier_bound(norms, peers)
-    if noise and peers.any(norms > 0):
-        bound = min(bound, peers.quantile(norms[norms > 0], 1 - _CUT_BACK))
+    bound = _clipping_bound(norms, noise, peers)
     kept = shrinkage(norms, bound)[number]
-    cells = Design(numbers=columns[:hidden], codes=np.empty((0, len(person))), sizes=[])
-    layout = Layout(cells, np.arange(len(person)), person, peers)
-    measured = bound * measure(Query(layout, kept / bound, np.pad(hidden_basis, ((0, 0), (1, 0)))), parts)
-    undo, correction = np.linalg.inv(basis).T, channel.weights(np.arange(channel.levels))
-    shared_out = np.hstack([(chances * (1 - kept)) @ columns[:hidden].T, chances @ columns[hidden:].T])
-    estimate = correction @ measured @ undo[:hidden] + peers.total(shared_out)
-    privacy_noise = np.diag((bound * noise) ** 2 * (np.arange(len(basis)) < hidden))
-    errors = []
-    for report in channel.matrix:
-        covariance = peers.total(_second_moments(totals, np.bincount(number, report @ chances) / rows_of, basis))
-        errors.append(draw_errors(covariance + privacy_noise, generator))
-    spread = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(undo[:hidden], axis=0)
-    return Totals(estimate, correction @ np.stack(errors, axis=1) @ undo, spread)
+    measured = bound * measure(_query(columns[:private], kept / bound, private_basis, person, peers), parts)
+
+    # Undo the randomization and the whitening, and add what was not measured.
+    debiasing = channel.weights(np.arange(channel.levels))
+    unwhitening = np.linalg.inv(basis).T
+    clipped_off = (chances * (1 - kept)) @ columns[:private].T
+    shared_out = np.hstack([clipped_off, chances @ columns[private:].T])
+    estimate = debiasing @ measured @ unwhitening[:private] + peers.total(shared_out)
+
+    is_private = np.arange(len(basis)) < private
+    privacy_covariance = np.diag((bound * noise) ** 2 * is_private)
+    by_stored_level = []
+    for report_given_group in channel.matrix:
+        report_chances = np.bincount(number, report_given_group @ chances) / row_counts
+        covariance = peers.total(_second_moments(vectors, report_chances, basis))
+        del report_chances
+        by_stored_level.append(draw_errors(covariance + privacy_covariance, generator))
+    errors = debiasing @ np.stack(by_stored_level, axis=1) @ unwhitening
+    noise_in_total = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(unwhitening[:private], axis=0)
+    return Totals(estimate, errors, noise_in_total)
 
 
-def chances_given_claims(rows: Rows, chosen: Indices | slice, membership: Membership, best_estimates: Floats) -> Floats:
-    """A large claim is likelier to be from a group that claims more. This is Bayes' rule to first order."""
-    cell, y, v = rows.layout.cell[chosen], rows.y[chosen], rows.v[chosen]
+class _Mixture(NamedTuple):
+    """The claims of a block of rows, under the mixture of the groups."""
 
-    def moments(some: slice) -> tuple[Floats, Floats, Floats, Floats]:
-        groups = membership.groups.take(cell[some], axis=1)
-        mean = np.einsum("kn,kn->n", groups, best_estimates[:, some])
-        return groups, mean, np.maximum(rows.family.variance(mean), 1e-100), y[some] - v[some] * mean
+    propensities: Floats
+    mean: Floats
+    variance: Floats
+    residuals: Floats
 
-    def spread(some: slice) -> Floats:
-        _, _, variance, residuals = moments(some)
-        return np.array([residuals @ residuals, v[some] @ variance])
 
-    squares, expected = rows.peers.total(sum(on_blocks(spread, len(y)), np.zeros(2)))
-    dispersion = max(float(squares / expected), 1e-100)
+def chances_given_claims(rows: Rows, subset: Indices | slice, membership: Membership, best_estimates: Floats) -> Floats:
+    """Return each row's chance of having a record and being in each group, given its claims, as (levels, rows).
 
-    def chances(some: slice) -> Floats:
-        groups, mean, variance, residuals = moments(some)
-        groups *= np.clip(1 + (best_estimates[:, some] - mean) * (residuals / (dispersion * variance)), 0.2, 5)
-        return np.asarray(groups * (membership.recorded[cell[some]] / groups.sum(axis=0)))
+    A large claim is likelier to be from a group that claims more. To first order, Bayes' rule gives
+
+        chance_d ∝ p_d · (1 + (μ_d − μ) (y − v μ) / (φ V(μ)))
+
+    where μ = Σ p_d μ_d, V is the family's variance function and φ the dispersion.
+    """
+    cell = rows.layout.cell[subset]
+    y, v = rows.y[subset], rows.v[subset]
+
+    def mixture_of(block: slice) -> _Mixture:
+        propensities = membership.propensities.take(cell[block], axis=1)
+        mean = np.einsum("kn,kn->n", propensities, best_estimates[:, block])
+        variance = np.maximum(rows.family.variance(mean), 1e-100)
+        return _Mixture(propensities, mean, variance, residuals=y[block] - v[block] * mean)
+
+    def sums_of_squares(block: slice) -> Floats:
+        mixture = mixture_of(block)
+        return np.array([mixture.residuals @ mixture.residuals, v[block] @ mixture.variance])
+
+    observed, expected = rows.peers.total(sum(on_blocks(sums_of_squares, len(y)), np.zeros(2)))
+    dispersion = max(float(observed / expected), 1e-100)
+
+    def chances(block: slice) -> Floats:
+        mixture = mixture_of(block)
+        scores = mixture.residuals / (dispersion * mixture.variance)
+        likelihood_ratios = 1 + (best_estimates[:, block] - mixture.mean) * scores
+        posterior = mixture.propensities
+        posterior *= np.clip(likelihood_ratios, *_LIKELIHOOD_RATIO_RANGE)
+        return np.asarray(posterior * (membership.record_chances[cell[block]] / posterior.sum(axis=0)))
 
     return by_blocks(chances, len(y))
-
-
-def group_figures(
-    columns: Floats,
-    person: Indices,
-    peers: Peers,
-    chances: Floats,
-    channel: Channel,
-    measure: Measure,
-    parts: int,
-    generator: np.random.Generator,
-) -> tuple[GroupMeans, int]:
-    """Exposure-weighted means, and the percentage of rows with a record.
-
-    `columns` are the exposure, the claims, each price times the exposure, and ones.
-    """
-    totals = group_totals(columns, person, peers, chances, channel, measure, parts, generator)
-    rows, exposure = peers.total((len(person), columns[0].sum()))
-    matched = float(totals.estimate[:, -1].sum())
-    is_complete = matched + 3 * totals.noise[-1] >= rows
-    percent = 100 if is_complete else max(round(100 * matched / rows), 0)
-    sums, errors = totals.estimate[:, :-1], totals.errors[..., :-1]
-    whole = max(float(sums[:, 0].sum()), 1e-9 * float(exposure))
-    divisors, divisor_errors = np.empty_like(sums), np.empty_like(errors)
-    divisors[:, 0], divisor_errors[..., 0] = whole, errors[..., 0].sum(axis=1, keepdims=True)
-    divisors[:, 1:], divisor_errors[..., 1:] = np.where(sums[:, :1] > 0, sums[:, :1], whole), errors[..., :1]
-    means = sums / divisors
-    errors = (errors - means * divisor_errors) / divisors
-    spread = np.sqrt(np.mean(errors**2, axis=0))
-    measurable, estimate = means[:, 0] > 3 * spread[:, 0], coarsen(means, spread)
-    draws = estimate + errors
-    estimate[~measurable, 1:] = draws[:, ~measurable, 1:] = 0
-    return GroupMeans(estimate=estimate, draws=draws, measurable=measurable.tolist()), percent
-
-
-def held_out_deviance(
-    held_out: Rows,
-    best_estimates: Floats,
-    chances: Floats,
-    channel: Channel,
-    measure: Measure,
-    parts: int,
-    generator: np.random.Generator,
-) -> float | None:
-    """The mean deviance of μ(x̃, D) per unit of exposure. Only its gap to a public one is measured."""
-    with np.errstate(all="ignore"):
-        deviances = held_out.family.deviance(held_out.y, held_out.v, best_estimates)
-        public = np.einsum("kn,kn->n", chances, deviances) / chances.sum(axis=0)
-    peers = held_out.peers
-    if not peers.all(np.abs(deviances) < 1e100):
-        return None
-    totals = group_totals(deviances - public, held_out.person, peers, chances, channel, measure, parts, generator)
-    gap = np.trace(totals.estimate) / peers.total(chances.sum(axis=0) @ held_out.v)
-    return rounded(float(peers.sum(public) / peers.sum(held_out.v) + gap), 4)

@@ -6,6 +6,9 @@ from shared.parallel.peers import Peers
 from shared.records import Floats
 from ttp_service.sums.layout import Layout
 
+# The position of the intercept in a design, and of the constant coordinate in a whitened basis.
+CONSTANT = 0
+# The constant coordinate's share of a row's mean squared norm.
 INTERCEPT_SHARE = 0.3
 # Levels much thinner than this share of the rows get less of the norm: little can be learned of them anyway.
 _THIN = 0.05
@@ -14,29 +17,31 @@ _OUTLYING = 3
 
 
 def whitening(layout: Layout) -> Floats:
-    """A basis whose first coordinate is constant, and whose others are centred and uncorrelated."""
+    """Return a basis whose first coordinate is constant, and whose others are centred and uncorrelated."""
     gram = layout.gram(np.bincount(layout.cell) / layout.rows)
-    mean = gram[0, 1:]
+    mean = gram[CONSTANT, 1:]
     covariance = gram[1:, 1:] - np.outer(mean, mean)
     # Unlike eigenvectors, a Cholesky factor is unique, so sums stored with a fit mean the same on every replica.
     slopes = np.linalg.inv(np.linalg.cholesky(covariance + _THIN * np.eye(len(mean))))
-    spread = max(float(np.sum(slopes @ covariance * slopes)), 1e-3)
-    constant = np.sqrt(spread * INTERCEPT_SHARE / (1 - INTERCEPT_SHARE))
-    return np.vstack([constant * np.eye(1, len(gram)), np.column_stack([-slopes @ mean, slopes])])
+    total_variance = max(float(np.sum(slopes @ covariance * slopes)), 1e-3)
+    constant = np.sqrt(total_variance * INTERCEPT_SHARE / (1 - INTERCEPT_SHARE))
+    constant_row = constant * np.eye(1, len(gram))
+    centred_rows = np.column_stack([-slopes @ mean, slopes])
+    return np.vstack([constant_row, centred_rows])
 
 
 def levelling(layout: Layout, basis: Floats) -> Floats:
-    """Row weights that pull long rows in to the median length. They depend on x̃ alone, so they bias nothing."""
+    """Return row weights that pull long rows in to the median length. They depend on x̃ alone, so they bias nothing."""
     norms = layout.norms(basis)[layout.cell]
     return np.asarray(1 / np.maximum(norms / layout.peers.quantile(norms, 0.5), 1))
 
 
 def outlier_bound(norms: Floats, peers: Peers) -> float:
-    """Nobody may pull much harder than the tenth strongest person."""
+    """Return a bound on one person's norm: the largest, but no more than three times the tenth largest."""
     top = peers.largest(norms, _FEW_PEOPLE)
     return max(float(min(top.max(), _OUTLYING * top.min())), 1e-100)
 
 
 def shrinkage(norms: Floats, bound: float) -> Floats:
-    """The factor that brings each norm within the bound."""
+    """Return min(1, bound / norm), the factor that brings each norm within the bound."""
     return np.asarray(bound / np.maximum(norms, bound))

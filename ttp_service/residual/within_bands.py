@@ -18,25 +18,30 @@ _RIDGE = 1e-6
 _LEAST_CHANCE = 1e-4
 
 
-def finer_groups(groups: Floats, positions: Floats, exposure: Floats, measured: Floats, peers: Peers) -> Floats:
-    """`groups` is (levels, rows), `positions` is (numbers, rows), and `measured` is each level's total of v · u.
+def finer_propensities(banded: Floats, positions: Floats, exposure: Floats, measured: Floats, peers: Peers) -> Floats:
+    """Return p_fine from the `banded` p. Both are (levels, rows).
 
-    `exposure` is v times the chance of having a record.
+    `positions` is u as (numbers, rows), and `measured` is each level's total of v · u. `exposure` is v times the
+    chance of having a record.
     """
     levels, numbers = measured.shape
     if not numbers:
-        return groups
+        return banded
     weighted = positions * exposure
     products = np.empty((levels, numbers, levels, numbers))
     for first, second in np.ndindex(levels, levels):
-        mixing = groups[first] * ((first == second) - groups[second])
-        products[first, :, second] = (weighted * mixing) @ positions.T
-    products, expected, by_level = peers.total((products, groups @ weighted.T, groups @ exposure))
-    # Whether someone has a record may depend on their position too. That moves every level alike.
+        covariance = banded[first] * ((first == second) - banded[second])
+        products[first, :, second] = (weighted * covariance) @ positions.T
+    products, expected, group_exposure = peers.total((products, banded @ weighted.T, banded @ exposure))
+
     excess = measured - expected
-    excess -= np.outer(by_level / by_level.sum(), excess.sum(axis=0))
-    slopes = products.reshape(excess.size, -1)
-    slopes += (_RIDGE * np.trace(slopes) + 1e-100) * np.eye(excess.size)
-    shifts = np.linalg.solve(slopes, excess.ravel()).reshape(excess.shape) @ positions
-    finer = np.maximum(groups * (1 + shifts - (groups * shifts).sum(axis=0)), _LEAST_CHANCE * groups)
+    # Whether someone has a record may depend on their position too. That moves every level alike.
+    excess -= np.outer(group_exposure / group_exposure.sum(), excess.sum(axis=0))
+    jacobian = products.reshape(excess.size, -1)
+    jacobian += (_RIDGE * np.trace(jacobian) + 1e-100) * np.eye(excess.size)
+    slopes = np.linalg.solve(jacobian, excess.ravel()).reshape(excess.shape)
+
+    shifts = slopes @ positions
+    finer = banded * (1 + shifts - (banded * shifts).sum(axis=0))
+    np.maximum(finer, _LEAST_CHANCE * banded, out=finer)
     return np.asarray(finer / finer.sum(axis=0))
