@@ -1,4 +1,12 @@
 """Prices a policy or a whole book from a fitted model, with no database and no TTP.
 
-Start at `rating.py`, and go on to `priced.py` for a whole book.
+Read in this order:
+
+1. `rating` prices one policy, and `priced` applies that to a model's portfolio. `records` is what a fit stores.
+2. `draws` works the prices out again under each draw of the estimation error. It defines the arrays of shape
+   (1 + draws, ...) that the audit uses too.
+3. `intervals` gives standard errors for prices and coefficients.
+4. `groups` gives the figures by group, and `effect` says whether they show a proxy effect.
+
+`monotone`, `segments` and `validation` each stand alone.
 """

@@ -14,17 +14,29 @@ from shared.solver.scoring import solve
 
 
 def _columns_with(transform: Transform, names: set[str]) -> list[int]:
-    involved = (t for t in transform.terms if names & set(t.interaction.names if t.interaction else [t.name]))
-    return [column for term in involved for column in term.columns]
+    """Return the design's columns that involve any of the named factors, alone or in an interaction."""
+    columns: list[int] = []
+    for term in transform.terms:
+        involved = term.interaction.names if term.interaction else [term.name]
+        if names.intersection(involved):
+            columns.extend(term.columns)
+    return columns
 
 
 def _boosted(part: Part, project: Projection, columns: list[int]) -> Part:
-    """Σ p ρ is not monotone in anything. So the split goes without these columns, and a linear tilt does their work."""
+    """Make a part with boosted heads monotone in the given columns.
+
+    Σ p ρ is not monotone in anything. So the split goes without these columns, and a linear tilt does their work.
+    """
     assert part.split is not None
-    cells, weights = project.cells, project.exposure / project.exposure.sum()
-    means, matrix, ones = cells.column_totals(weights), Matrix(cells), np.ones(cells.rows)
+    cells = project.cells
+    weights = project.exposure / project.exposure.sum()
+    means = cells.column_totals(weights)
+    matrix = Matrix(cells)
+    ones = np.ones(cells.rows)
 
     def without(coefficients: Floats) -> Floats:
+        """Set the columns' coefficients to zero, and move their mean effect into the intercept."""
         kept = coefficients.copy()
         kept[:, 0] += kept[:, columns] @ means[columns]
         kept[:, columns] = 0
@@ -34,22 +46,26 @@ def _boosted(part: Part, project: Projection, columns: list[int]) -> Part:
     split = Split(group_logits=without(part.split.group_logits))
     lost = np.log(part.split.prices(part.heads, cells, ones) / split.prices(heads, cells, ones))
     gram = matrix.gram(weights)
-    tilt = solve(gram + np.diag(1e-7 * np.diag(gram) + 1e-12), matrix.totals(lost * weights).T).T
+    ridge = np.diag(1e-7 * np.diag(gram) + 1e-12)
+    tilt = solve(gram + ridge, matrix.totals(lost * weights).T).T
     # The trees are monotone already, and so is the GLM that they start from.
     glm = part.unaware.members[0].layers[0]
-    return part.model_copy(
-        update={"heads": heads, "split": split, "tilt": Heads.linear("log", project(glm + tilt) - glm)}
-    )
+    monotone_tilt = Heads.linear("log", project(glm + tilt) - glm)
+    return part.model_copy(update={"heads": heads, "split": split, "tilt": monotone_tilt})
 
 
 def held_monotone(part: Part, book: Book) -> Part:
-    transform, asked, fitted = part.transform, book.spec.transform.monotone, book.without_offset()
+    """Replace each head with the monotone one whose prices are nearest to it in deviance."""
+    transform, asked = part.transform, book.spec.transform.monotone
+    exposure = book.without_offset().v
     design = transform.design(transform.read(book.table), len(book.y)).take(book.fitted)
-    project = Projection.of(monotone_steps(transform, asked), design, fitted.v[book.fitted], book.spec.loss_family)
+    project = Projection.of(monotone_steps(transform, asked), design, exposure[book.fitted], book.spec.loss_family)
     if part.is_boosted:
-        signs = zip(transform.factors, directions(transform.factors, asked), strict=True)
-        return _boosted(part, project, _columns_with(transform, {factor.name for factor, sign in signs if sign}))
-    heads, unaware = (
-        Heads.linear(each.link, project(each.members[0].layers[0])) for each in (part.heads, part.unaware)
-    )
-    return part.model_copy(update={"heads": heads, "unaware": unaware})
+        signs = directions(transform.factors, asked)
+        constrained = {factor.name for factor, sign in zip(transform.factors, signs, strict=True) if sign}
+        return _boosted(part, project, _columns_with(transform, constrained))
+
+    def projected(heads: Heads) -> Heads:
+        return Heads.linear(heads.link, project(heads.members[0].layers[0]))
+
+    return part.model_copy(update={"heads": projected(part.heads), "unaware": projected(part.unaware)})
