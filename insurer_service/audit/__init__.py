@@ -1,5 +1,22 @@
-"""The audit of a price that is charged today. Start reading at `verdict.audit`; docs/audit.md has the method.
+"""Audits a price that is charged today. docs/audit-method.md has the mathematics.
 
-Before the fit, `columns` makes what the TTP adds up by group. After it, `by_group` judges the gap and direct use,
-`proxy` measures the proxy effect, and `remedies` finds the drivers of a gap and the alternatives to it.
+Start at `verdict.audit`, which gathers three findings and takes the worst verdict.
+
+**The gap and its interval,** from end to end:
+
+1. Before the fit, `columns` makes each row's premium and the residual of its claims at equal factors.
+2. The TTP's `residual/audit_sums.py` adds those up by group, and draws 500 errors of the totals.
+3. Its `residual/group_audit.py` and `ratios.py` solve the residuals' totals for each group's cost ratio, on the
+   estimate and on every draw.
+4. `gaps` works out the gap on the estimate and on every draw. The draws' standard deviation gives an interval that
+   is normal on the log scale.
+5. `by_group` judges that interval by `rules`, and `findings` puts it into words.
+
+**Direct use** takes the same path, with the price in place of the claims.
+
+**The proxy effect** is in `proxy`, which reads the scaled prices of `prices`. `proxy_segments` says where it falls.
+
+**What to do about a gap** is in `remedies`, which calls `drivers` and `alternatives`. Both read `policy_costs`.
+
+`measures` has the figures for the report's appendix, and `money` turns an overcharge into currency.
 """

@@ -14,6 +14,8 @@ from insurer_service.spec import AuditOptions
 
 @dataclass(frozen=True)
 class GroupFindings:
+    """Judges each group's gap and direct use, on intervals that hold together at 95%."""
+
     comparison: Comparison
     options: AuditOptions
 
@@ -23,8 +25,9 @@ class GroupFindings:
 
     @cached_property
     def fee(self) -> float:
+        """The share of premium that is a flat fee: the spec's, or else the most favourable to the tariff."""
         given = self.options.fixed_expense
-        return self.comparison.kindest_fee(self.options.gap_tolerance) if given is None else given
+        return self.comparison.most_favourable_fee(self.options.gap_tolerance) if given is None else given
 
     def _judged(self, intervals: ByLevel) -> findings.Judged:
         tolerance = self.options.gap_tolerance
@@ -32,11 +35,11 @@ class GroupFindings:
 
     @cached_property
     def gaps(self) -> findings.Judged:
-        return self._judged(self.comparison.gaps(self.fee, self.comparison.widened))
+        return self._judged(self.comparison.gaps(self.fee, self.comparison.simultaneous_z))
 
     @cached_property
     def direct(self) -> findings.Judged:
-        return self._judged(self.comparison.direct(self.comparison.widened))
+        return self._judged(self.comparison.direct(self.comparison.simultaneous_z))
 
     @property
     def gap_verdict(self) -> str:
@@ -48,27 +51,29 @@ class GroupFindings:
 
     @property
     def lead_group(self) -> str:
-        """The one with the largest gap, among those with the worst verdict."""
+        """The group with the largest gap, among those with the worst verdict."""
         return findings.groups_with(self.gaps, self.gap_verdict)[0]
 
     def sentences(self, kind: str) -> list[str]:
+        """Put one finding into words. `kind` is "gap" or "direct"."""
         judged = self.gaps if kind == "gap" else self.direct
         return findings.of_groups(kind, judged, self.reference, self.options.gap_tolerance)
 
     def summary(self, book: Book) -> dict[str, Any]:
-        comparison, overcharges = self.comparison, self.comparison.overcharges(self.fee)
+        comparison = self.comparison
+        overcharges = self.comparison.overcharges(self.fee)
         return {
             "reference": self.reference,
             "fixed_expense": self.fee,
             "fixed_expense_is_assumed": self.options.fixed_expense is None,
             "overcharge": overcharges,
             "gap": comparison.gaps(self.fee),
-            "gap_without_fee": comparison.gaps(0.0, comparison.widened),
+            "gap_without_fee": comparison.gaps(0.0, comparison.simultaneous_z),
             "direct": comparison.direct(),
             "cost_difference": comparison.cost_differences(),
             "gap_verdict": self.gap_verdict,
             "direct_verdict": self.direct_verdict,
             "by_group": {"gap": self.gaps, "direct": self.direct},
             "lead_group": self.lead_group,
-            "money": yearly_overpayments(book, comparison.audits[0], overcharges),
+            "money": yearly_overpayments(book, comparison.central, overcharges),
         }

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from insurer_service.audit.least_squares import LeastSquares
-from insurer_service.audit.yardstick import Yardstick
+from insurer_service.audit.policy_costs import PolicyCosts
+from insurer_service.pricing.draws import EACH_DRAW
 from insurer_service.pricing.groups import Interval
 from insurer_service.pricing.intervals import Z
 from insurer_service.transforms.transform import Term
@@ -22,61 +23,68 @@ _NAMED_LEVELS = 5
 
 @dataclass(frozen=True)
 class Drivers:
-    yardstick: Yardstick
+    """Splits a group's gap into one part for each rating factor."""
+
+    policies: PolicyCosts
 
     @cached_property
     def _due_for_risk(self) -> Floats:
-        yardstick = self.yardstick
-        return (1 - yardstick.fee) * yardstick.exposure * yardstick.at_mean_of_one(yardstick.fair)
+        """What is due from each row beyond the flat fee, where the mean price is 1."""
+        policies = self.policies
+        return (1 - policies.fee) * policies.exposure * policies.at_mean_of_one(policies.fair)
 
     @cached_property
     def _fit(self) -> LeastSquares:
-        yardstick = self.yardstick
-        return LeastSquares.of(yardstick.design, yardstick.fee * yardstick.exposure + self._due_for_risk)
+        policies = self.policies
+        return LeastSquares.of(policies.design, policies.fee * policies.exposure + self._due_for_risk)
 
     @cached_property
     def _fair_claims(self) -> Floats:
         """The claims with the groups' own effect taken out, at the total that is due for risk."""
-        yardstick = self.yardstick
-        claims = yardstick.audited.priced.claims * (yardstick.exposure > 0) * yardstick.fair / yardstick.unaware
+        policies = self.policies
+        claims = policies.audited.priced.claims * (policies.exposure > 0) * policies.fair / policies.unaware
         return np.asarray(claims * (self._due_for_risk.sum() / claims.sum()))
 
     @cached_property
     def _loadings(self) -> Floats:
-        """One coefficient for each level."""
-        yardstick = self.yardstick
-        for_risk = yardstick.exposure * (yardstick.price_without_direct_use - yardstick.fee)
+        """Each level's loading: its coefficient in the fit of the price less the fair cost."""
+        policies = self.policies
+        for_risk = policies.exposure * (policies.price_without_direct_use - policies.fee)
         return self._fit.coefficients(for_risk - self._fair_claims)
 
     @cached_property
-    def _pulls_of_cost_ratios(self) -> Floats:
-        """(levels, rows): how much of a row's fair cost goes if a group's log cost ratio is one higher."""
-        yardstick = self.yardstick
-        shares = yardstick.groups * yardstick.costs / yardstick.unaware
+    def _cost_ratio_gradients(self) -> Floats:
+        """How much of a row's fair cost goes if a group's log cost ratio is one higher, as (levels, rows)."""
+        policies = self.policies
+        shares = policies.propensities * policies.costs / policies.unaware
         shares -= np.average(shares, axis=1, weights=self._due_for_risk)[:, None]
         return np.asarray(shares * self._due_for_risk)
 
     def _interval(self, contrast: Floats) -> Interval:
-        """Of contrast · loadings, with the noise of the claims and the errors of the cost ratios."""
-        comparison, person = self.yardstick.comparison, self.yardstick.audited.priced.book.person
+        """Return contrast · loadings, with an interval for the claims' noise and the cost ratios' errors."""
+        comparison, person = self.policies.comparison, self.policies.audited.priced.book.person
         influence = self._fit.scores(self._fit.inverse_gram @ contrast)
         of_claims = np.linalg.norm(np.bincount(person, influence * (self._fair_claims - self._due_for_risk)))
-        cost_ratios = comparison.audits[0].log_cost_ratios[1:] * comparison.has_claims
-        of_cost_ratios = (cost_ratios @ (self._pulls_of_cost_ratios @ influence)).std()
-        estimate, margin = float(contrast @ self._loadings), Z * float(np.hypot(of_claims, of_cost_ratios))
+        cost_ratios = comparison.central.log_cost_ratios[EACH_DRAW] * comparison.has_claims
+        of_cost_ratios = (cost_ratios @ (self._cost_ratio_gradients @ influence)).std()
+        estimate = float(contrast @ self._loadings)
+        margin = Z * float(np.hypot(of_claims, of_cost_ratios))
         return {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
 
-    def _spread(self, weights: Floats) -> Floats:
-        """For each level, its share of what is due, among people with these weights."""
+    def _level_shares(self, weights: Floats) -> Floats:
+        """Return each level's share of what is due, among people with these weights."""
         totals = self._fit.totals(weights * self._fit.weights)
         return np.asarray(totals / totals[0])
 
     def _top_levels(self, term: Term, contrast: Floats, direction: float) -> list[dict[str, Any]]:
-        """A level carries its loading over the factor's mean, times the difference in the groups' shares of it."""
+        """List the levels that carry most of a factor's part.
+
+        A level carries its loading over the factor's mean, times the difference in the groups' shares of it.
+        """
         assert term.labels is not None
         columns = np.array(term.columns)
         of_everyone = np.zeros(len(contrast))
-        of_everyone[columns] = self._spread(np.ones(1))[columns]
+        of_everyone[columns] = self._level_shares(np.ones(1))[columns]
         loadings = self._loadings[columns] - of_everyone @ self._loadings
         carried = direction * contrast[columns] * loadings
         found = []
@@ -88,13 +96,15 @@ class Drivers:
         return found
 
     def of_group(self, group: int, gap: float, direct: float) -> dict[str, Any]:
-        """The factors' parts, `direct_use` and `unassigned` add up to the gap. The largest part comes first."""
-        yardstick = self.yardstick
-        own, reference = (self._spread(yardstick.groups[each]) for each in (group, yardstick.comparison.reference))
-        difference = (own - reference) / (1 + reference @ self._loadings)
-        direction, factors = (1.0 if gap >= 0 else -1.0), []
-        for term in yardstick.transform.terms:
-            if term.name in yardstick.transform.controls:
+        """Split one group's gap into the factors' parts, largest first, `direct_use` and an `unassigned` rest."""
+        policies = self.policies
+        of_group = self._level_shares(policies.propensities[group])
+        of_reference = self._level_shares(policies.propensities[policies.comparison.reference])
+        difference = (of_group - of_reference) / (1 + of_reference @ self._loadings)
+        direction = 1.0 if gap >= 0 else -1.0
+        factors = []
+        for term in policies.transform.terms:
+            if term.name in policies.transform.controls:
                 continue
             contrast = np.zeros(len(difference))
             contrast[term.columns] = difference[term.columns]

@@ -34,7 +34,7 @@ def as_limit(tolerance: float) -> str:
 
 
 def signed(share: float) -> str:
-    """A figure that rounds to nothing gets no sign."""
+    """Format a share as a percentage with its sign. A figure that rounds to nothing gets no sign."""
     return percent(share, signed=True) if abs(share) >= 0.00005 else "0.0%"
 
 
@@ -47,7 +47,7 @@ def more_or_less(share: float) -> str:
 
 
 def groups_with(judged: Judged, verdict: str) -> list[str]:
-    """The largest figure first, and those without one last."""
+    """List the groups that have this verdict, with the largest figure first and those without one last."""
 
     def size(level: str) -> float:
         interval = judged[level]["interval"]
@@ -86,7 +86,7 @@ def _within(kind: str, level: str, interval: Interval, reference: str, limit: st
 
 
 def of_groups(kind: str, judged: Judged, reference: str, tolerance: float) -> list[str]:
-    """For the gap or for direct use. The worst comes first."""
+    """Return the sentences about the gap or about direct use, as `kind` says, with the worst first."""
     limit = as_limit(tolerance)
     found = [_beyond(kind, level, judged[level]["interval"], reference, limit) for level in groups_with(judged, BEYOND)]
     if found and kind == "direct":

@@ -12,6 +12,8 @@ from shared.solver.scoring import invert_gram
 
 @dataclass(frozen=True)
 class LeastSquares:
+    """Fits any response on one design X, under one set of weights W."""
+
     # The design's distinct rows, and each row's position among them.
     matrix: Matrix
     cell: Indices
@@ -26,25 +28,26 @@ class LeastSquares:
         return cls(matrix, cell, weights, invert_gram(gram, cells))
 
     def totals(self, values: Floats) -> Floats:
-        """Xᵀ · values."""
+        """Return Xᵀ · values, which is their total in each level."""
         return np.asarray(self.matrix.totals(np.bincount(self.cell, values).astype(float)[None])[0])
 
     def scores(self, coefficients: Floats) -> Floats:
-        """X · coefficients, for each row."""
+        """Return X · coefficients for each row."""
         return np.asarray(self.matrix.times(coefficients[None])[0, self.cell])
 
     def coefficients(self, weighted: Floats) -> Floats:
-        """(Xᵀ W X)⁻¹ Xᵀ · weighted, where `weighted` is the response times the weights."""
+        """Return (Xᵀ W X)⁻¹ Xᵀ · weighted, where `weighted` is the response times the weights."""
         return self.inverse_gram @ self.totals(weighted)
 
     def fitted(self, response: Floats) -> Floats:
         return self.scores(self.coefficients(self.weights * response))
 
     def centred(self, weighted: Floats) -> Floats:
-        """What the fit leaves of a weighted response. It adds up to zero in every level."""
+        """Return the residuals of a weighted response. They add up to zero in every level."""
         return weighted - self.weights * self.scores(self.coefficients(weighted))
 
     def leverages(self, person: Indices) -> Floats:
-        """The part of each row's fit that its own person's rows decide."""
-        own_weight = np.bincount(person, self.weights)[person] * (self.weights > 0)
-        return np.minimum(own_weight * self.matrix.quadratic_form(self.inverse_gram)[self.cell], 1)
+        """Return the part of each row's fit that its own person's rows decide."""
+        person_weights = np.bincount(person, self.weights)[person]
+        person_weights[self.weights <= 0] = 0
+        return np.minimum(person_weights * self.matrix.quadratic_form(self.inverse_gram)[self.cell], 1)

@@ -6,23 +6,30 @@ import numpy as np
 
 from insurer_service.audit.gaps import ByLevel
 from insurer_service.portfolios.book import Book
+from insurer_service.pricing.draws import ESTIMATE
 from shared.messages import GroupAudit
 
 
 def _is_severity(book: Book) -> bool:
-    """Whether the exposure counts claims, and not years."""
+    """Return whether the exposure counts claims, and not years."""
     return book.spec.family == "gamma" and book.spec.exposure is not None and not (book.v % 1).any()
 
 
 def yearly_overpayments(book: Book, audit: GroupAudit, overcharges: ByLevel) -> dict[str, Any] | None:
-    """In the premium's own currency. A year is the book's exposure, with at most one year for each id."""
+    """Return what each group overpays, in the premium's own currency, or None for a severity model.
+
+    A year is the book's exposure, with at most one year for each id.
+    """
     if _is_severity(book):
         return None
     in_a_year = float(np.minimum(np.bincount(book.person, book.v), 1).sum())
-    to_a_year = in_a_year / (float(book.v[book.fitted].sum()) * audit.share_of_rows)
+    audited_exposure = float(book.v[book.fitted].sum()) * audit.share_of_rows
+    to_a_year = in_a_year / audited_exposure
+    group_exposure = audit.exposure[ESTIMATE].tolist()
+    group_premiums = audit.premiums[ESTIMATE].tolist()
     groups: dict[str, Any] = {}
     for (level, overcharge), exposure, premiums in zip(
-        overcharges.items(), audit.exposure[0].tolist(), audit.premiums[0].tolist(), strict=True
+        overcharges.items(), group_exposure, group_premiums, strict=True
     ):
         if overcharge is None:
             groups[level] = None

@@ -5,30 +5,51 @@ from functools import cached_property
 
 import numpy as np
 
-from insurer_service.pricing.draws import Drawn, estimates, sampled
+from insurer_service.pricing.draws import ESTIMATE, Drawn, estimates, sampled
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.segments import control_cells, evened_out
 from shared.records import Floats, Indices
 
 _TINY = 1e-24
+# A row of this relative weight makes least squares keep to a constraint.
+_CONSTRAINT_WEIGHT = 1e4
 
 
 def _as_charged(priced: PricedBook) -> Floats:
-    """The premium charged today or the base price, per unit of exposure."""
+    """Return the premium charged today, or else the base price, per unit of exposure."""
     charged = priced.book.current_premium()
     return priced.as_fitted.unaware if charged is None else charged
 
 
 def todays_price(priced: PricedBook, fair: Floats) -> Floats:
-    """Per unit of exposure, at the total of `fair` within each level of the controls."""
-    book, cells = priced.book, control_cells(list(priced.rating.controls.values()), priced.book.table)
+    """Return the audited price per unit of exposure, at the total of `fair` within each level of the controls."""
+    book = priced.book
+    cells = control_cells(list(priced.rating.controls.values()), book.table)
     evened = evened_out(_as_charged(priced), fair, book.v, cells)
     return np.asarray(evened * (fair @ book.v / (evened @ book.v)))
 
 
+def _nearest_mix(gram: Floats, cross: Floats) -> Floats:
+    """Return the w ≥ 0 with Σ w ≤ 1 that minimises wᵀ · gram · w − 2 wᵀ · cross."""
+    from scipy.optimize import nnls
+
+    ridge = 1e-10 * np.trace(gram) + _TINY
+    root = np.linalg.cholesky(gram + ridge * np.eye(len(gram))).T
+    target = np.linalg.solve(root.T, cross)
+    mix, _ = nnls(root, target)
+    if mix.sum() > 1:
+        weight = _CONSTRAINT_WEIGHT * np.abs(root).max()
+        mix, _ = nnls(np.vstack([root, np.full(len(root), weight)]), np.append(target, weight))
+    return np.asarray(mix)
+
+
 @dataclass(frozen=True)
 class Prices:
-    """Each is over its own mean, less 1. The weights add up to 1."""
+    """The prices of some rows, whose weights add up to 1.
+
+    `price`, `claims`, `fair` and `vulnerability` are relative: each is divided by its own mean, less 1. The last two
+    are (1 + draws, rows).
+    """
 
     charged: Floats
     claim_rates: Floats
@@ -38,19 +59,20 @@ class Prices:
     def relative(self, prices: Floats) -> Floats:
         return np.asarray(prices / (prices @ self.weights)[..., None] - 1)
 
-    def mean(self, first: Floats, second: Floats) -> Floats:
+    def mean_product(self, first: Floats, second: Floats) -> Floats:
+        """Return the weighted mean of first · second. For relative prices, that is their covariance."""
         return np.asarray((first * second) @ self.weights)
 
     @property
-    def groups(self) -> Floats:
-        """p, as (levels, draws, rows). It is not scaled."""
-        assert self.drawn.groups is not None
-        return self.drawn.groups
+    def propensities(self) -> Floats:
+        """p, the chance of each group, as (levels, 1 + draws, rows)."""
+        assert self.drawn.propensities is not None
+        return self.drawn.propensities
 
     @cached_property
     def mixture(self) -> Floats:
         """Σ p μ, the unaware price with the interactions that the groups make. It is not scaled."""
-        return np.asarray((self.groups * self.drawn.best_estimates).sum(axis=0))
+        return np.asarray((self.propensities * self.drawn.best_estimates).sum(axis=0))
 
     @cached_property
     def price(self) -> Floats:
@@ -66,23 +88,18 @@ class Prices:
 
     @cached_property
     def vulnerability(self) -> Floats:
+        """t = Σ p μ − h, which is what an unaware price adds to the fair price h."""
         return self.relative(self.mixture) - self.fair
 
     def unexplained(self) -> Floats:
-        """c − a − Σ w_d μ_d, at the nearest w ≥ 0 with Σ w ≤ 1, with c rescaled to the claims."""
-        from scipy.optimize import nnls
-
-        heads = np.moveaxis(self.drawn.best_estimates / (self.drawn.unaware @ self.weights)[:, None], 1, 0)
+        """Return c − a − Σ w_d μ_d at the nearest w ≥ 0 with Σ w ≤ 1, with the price c rescaled to the claims."""
+        mean_unaware = self.drawn.unaware @ self.weights
+        # (1 + draws, levels, rows)
+        heads = np.moveaxis(self.drawn.best_estimates / mean_unaware[:, None], 1, 0)
         heads = heads - (heads @ self.weights)[..., None]
-        grams, crosses = heads * self.weights @ heads.swapaxes(1, 2), heads @ (self.weights * self.price)
-        mixes = []
-        for gram, cross in zip(grams, crosses, strict=True):
-            root = np.linalg.cholesky(gram + (1e-10 * np.trace(gram) + _TINY) * np.eye(len(gram))).T
-            target, firmly = np.linalg.solve(root.T, cross), 1e4 * np.abs(root).max()
-            mix = nnls(root, target)[0]
-            if mix.sum() > 1:
-                mix = nnls(np.vstack([root, np.full(len(root), firmly)]), np.append(target, firmly))[0]
-            mixes.append(mix)
+        grams = heads * self.weights @ heads.swapaxes(1, 2)
+        crosses = heads @ (self.weights * self.price)
+        mixes = [_nearest_mix(gram, cross) for gram, cross in zip(grams, crosses, strict=True)]
         return np.asarray(self.price - np.einsum("rk,rkn->rn", np.array(mixes), heads))
 
 
@@ -97,14 +114,15 @@ class AuditedPrice:
 
     @classmethod
     def of(cls, priced: PricedBook) -> "AuditedPrice":
-        v, whole = priced.book.v, estimates(priced)
+        v = priced.book.v
+        whole = estimates(priced)
         rows, drawn = sampled(priced)
-        charged = todays_price(priced, whole.fair[0])
+        charged = todays_price(priced, whole.fair[ESTIMATE])
         claim_rates = np.divide(priced.claims, v, out=np.zeros_like(v), where=v > 0)
         on_sample = Prices(charged[rows], claim_rates[rows], drawn, np.full(len(rows), 1 / len(rows)))
         return cls(priced, Prices(charged, claim_rates, whole, v / v.sum()), on_sample, rows)
 
     @property
     def as_charged(self) -> Floats:
-        """In its own currency, and with its own level in each year."""
+        """The audited price in its own currency, and with its own level in each year."""
         return _as_charged(self.priced)

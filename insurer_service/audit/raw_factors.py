@@ -17,7 +17,9 @@ from shared.design.design import Design
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels
 
-_FEWEST_BANDS, _MOST_BANDS, _ROWS_PER_BAND = 10, 100, 200
+_FEWEST_BANDS = 10
+_MOST_BANDS = 100
+_ROWS_PER_BAND = 200
 # Over all the factors. Beyond this, the levels with the fewest rows share one.
 _MOST_LEVELS = 5000
 # The TTP learns no more of a banded number than which of this many equal slices of the book it is in.
@@ -26,7 +28,7 @@ _SLICES = 25
 
 @dataclass(frozen=True)
 class RawFactors:
-    """Of the fitted rows. The trees read `factors` and `columns`, and least squares reads `design`."""
+    """The fitted rows' factors. The trees read `factors` and `columns`, and least squares reads `design`."""
 
     factors: list[Factor]
     columns: list[np.ndarray]
@@ -38,6 +40,7 @@ class RawFactors:
 
 
 def _without_rarest(codes: Indices, most: int) -> Indices:
+    """Renumber the levels from the commonest, and merge the rarest so that at most `most` are left."""
     counts = np.bincount(codes)
     rank = np.argsort(np.argsort(-counts, kind="stable"))
     return np.asarray(np.minimum(rank, most - 1)[codes])
@@ -62,6 +65,7 @@ def _standardised(values: Floats) -> Floats:
 
 
 def _in_merged_levels(book: Book, transform: Transform) -> Flags:
+    """Flag the fitted rows that are in a level which the model made by merging thin ones."""
     is_merged = np.zeros(len(book.y), bool)
     for factor in transform.factors:
         if factor.kind == "levels":
@@ -73,7 +77,7 @@ def _in_merged_levels(book: Book, transform: Transform) -> Flags:
 
 
 def _position(factor: BandFactor, values: Floats) -> Floats:
-    """The rank of each value's slice, less the mean rank in its band."""
+    """Return where each value lies within its band: the rank of its slice, less the mean rank in that band."""
     slices = np.searchsorted(fine_edges(values[np.isfinite(values)], _SLICES), values, side="right")
     counts = np.bincount(slices)
     ranks = ((np.cumsum(counts) - counts / 2) / len(values))[slices]
@@ -83,14 +87,18 @@ def _position(factor: BandFactor, values: Floats) -> Floats:
 
 
 def _positions(transform: Transform, numeric: dict[str, Floats], rows: int) -> Floats:
-    """Of the numbers that vary most within their bands."""
+    """Return the positions of the numbers that vary most within their bands, as (numbers, rows)."""
     found = [_position(factor, numeric[factor.name]) for factor in transform.factors if factor.kind == "bands"]
-    varying = sorted((each for each in found if each.std() > 1e-9), key=lambda each: -float(each.std()))
+    varying = [position for position in found if position.std() > 1e-9]
+    varying.sort(key=lambda position: -float(position.std()))
     return np.reshape(varying[: limits.AUDITED_NUMBERS], (-1, rows))
 
 
 def raw_factors(book: Book, transform: Transform) -> RawFactors:
-    """An offset counts as one more number, since today's tariff may or may not use it."""
+    """Read the fitted rows' factors at the file's own grain.
+
+    An offset counts as one more number, since today's tariff may or may not use it.
+    """
     rows = book.fitted_rows
     numeric = {each.name: each.from_table(book.table)[rows] for each in transform.factors if each.kind != "levels"}
     categorical = [name for name in book.spec.factors if name not in numeric]
@@ -100,21 +108,21 @@ def raw_factors(book: Book, transform: Transform) -> RawFactors:
     columns: list[np.ndarray] = []
     codes, sizes = [], []
     for name, values in numeric.items():
-        factors.append(bands := _bands(name, values))
+        bands = _bands(name, values)
+        factors.append(bands)
         columns.append(values)
         codes.append(bands.bands(values))
         sizes.append(len(bands.labels))
     room = _MOST_LEVELS
     for name in categorical:
-        factor, own = _levels(book, name, max(room, _MOST_BANDS))
+        factor, level_codes = _levels(book, name, max(room, _MOST_BANDS))
         room -= len(factor.labels)
         factors.append(factor)
-        columns.append(own)
-        codes.append(own)
+        columns.append(level_codes)
+        codes.append(level_codes)
         sizes.append(len(factor.labels))
     count = int(book.fitted.sum())
     numbers = np.reshape([_standardised(values) for values in numeric.values()], (-1, count))
     design = Design(numbers=numbers, codes=np.reshape(codes, (-1, count)), sizes=sizes)
-    return RawFactors(
-        factors, columns, design, _in_merged_levels(book, transform), _positions(transform, numeric, count)
-    )
+    is_merged = _in_merged_levels(book, transform)
+    return RawFactors(factors, columns, design, is_merged, _positions(transform, numeric, count))

@@ -7,44 +7,54 @@ from typing import Any
 from insurer_service.audit.alternatives import Alternative, Alternatives
 from insurer_service.audit.by_group import GroupFindings
 from insurer_service.audit.drivers import Drivers
+from insurer_service.audit.policy_costs import PolicyCosts
 from insurer_service.audit.prices import AuditedPrice
 from insurer_service.audit.rules import BEYOND
-from insurer_service.audit.yardstick import Yardstick
 
 
 @dataclass(frozen=True)
 class Remedies:
+    """Finds the drivers of a measured gap, and the tariffs that would reduce it."""
+
     audited: AuditedPrice
     found: GroupFindings
 
     @cached_property
-    def yardstick(self) -> Yardstick:
-        return Yardstick(self.audited, self.found.comparison, self.found.fee)
+    def yardstick(self) -> PolicyCosts:
+        """The policies' fair costs, which the drivers and the alternatives are measured against."""
+        return PolicyCosts(self.audited, self.found.comparison, self.found.fee)
 
     @cached_property
     def drivers(self) -> dict[str, Any]:
-        """For each group whose gap could be measured."""
-        comparison, drivers = self.found.comparison, Drivers(self.yardstick)
-        direct = comparison.direct()
-        return {
-            level: drivers.of_group(comparison.levels.index(level), gap["estimate"], own["estimate"])
-            for level, gap in comparison.gaps(self.found.fee).items()
-            if gap and (own := direct[level])
-        }
+        """The drivers of each group's gap, where that could be measured."""
+        comparison = self.found.comparison
+        drivers = Drivers(self.yardstick)
+        direct_uses = comparison.direct()
+        by_level = {}
+        for level, gap in comparison.gaps(self.found.fee).items():
+            direct_use = direct_uses[level]
+            if gap and direct_use:
+                group = comparison.levels.index(level)
+                by_level[level] = drivers.of_group(group, gap["estimate"], direct_use["estimate"])
+        return by_level
 
     @cached_property
     def _search(self) -> Alternatives:
         return Alternatives(self.yardstick)
 
     def alternatives(self) -> list[Alternative]:
-        """No change to one factor mends direct use, so then the tariff is rebuilt."""
+        """Return the changed tariffs that are worth showing, and then the fair price."""
         lead = self.found.lead_group
         if lead not in self.drivers:
             return []
         if self.found.direct_verdict == BEYOND:
+            # No change to one factor mends direct use.
             return [self._search.rebuilt(), self._search.fair()]
         factors = self.drivers[lead]["factors"]
-        return [*(self._search.of_driver(factors[0]["factor"]) if factors else []), self._search.fair()]
+        if not factors:
+            return [self._search.fair()]
+        main_driver = factors[0]["factor"]
+        return [*self._search.of_driver(main_driver), self._search.fair()]
 
     def figures(self, alternative: Alternative) -> dict[str, Any]:
         return self._search.figures(alternative)

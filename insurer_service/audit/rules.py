@@ -7,13 +7,24 @@ from collections.abc import Iterable
 
 Interval = dict[str, float]
 
-WITHIN, BEYOND, UNDECIDED = "within tolerance", "beyond tolerance", "not enough data"
+WITHIN = "within tolerance"
+BEYOND = "beyond tolerance"
+UNDECIDED = "not enough data"
 BEST_TO_WORST = (WITHIN, UNDECIDED, BEYOND)
-WITHOUT, CAPPED, REFITTED, REBUILT, FAIR = ALTERNATIVES = ("without", "capped", "refitted", "rebuilt", "fair")
+
+WITHOUT = "without"
+CAPPED = "capped"
+REFITTED = "refitted"
+REBUILT = "rebuilt"
+FAIR = "fair"
+ALTERNATIVES = (WITHOUT, CAPPED, REFITTED, REBUILT, FAIR)
 
 
 def judge(interval: Interval | None, tolerance: float) -> str:
-    """The tolerance holds on both sides of zero: if one group pays less, another pays more."""
+    """Return whether the interval lies wholly within the tolerance, wholly beyond it, or neither.
+
+    The tolerance holds on both sides of zero: if one group pays less, another pays more.
+    """
     if interval is None:
         return UNDECIDED
     if interval["low"] > tolerance or interval["high"] < -tolerance:

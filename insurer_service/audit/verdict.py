@@ -1,6 +1,6 @@
 """The audit as it goes into a model's summary: three findings, and the worst of their verdicts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,11 @@ _WITHOUT_GROUPS = {"gap_verdict": UNDECIDED, "direct_verdict": UNDECIDED} | dict
 )
 
 
+class _Finding(NamedTuple):
+    verdict: str
+    sentences: list[str]
+
+
 def why_no_audit(priced: PricedBook) -> str | None:
     """Say why the price that the spec names cannot be audited, if it cannot."""
     charged = priced.book.current_premium()
@@ -35,8 +40,9 @@ def why_no_audit(priced: PricedBook) -> str | None:
 
 
 def group_findings(priced: PricedBook) -> GroupFindings | None:
-    """None for a fit that an earlier release made, at either service."""
-    if (reference := audit_reference(priced)) is None:
+    """Compare the groups. Return None for a fit that an earlier release made, at either service."""
+    reference = audit_reference(priced)
+    if reference is None:
         return None
     result = priced.evidence[0].result
     comparison = Comparison(result.group_audits, priced.rating.levels, reference, result.groups.measurable)
@@ -44,7 +50,10 @@ def group_findings(priced: PricedBook) -> GroupFindings | None:
 
 
 def _no_more_than(effect: Interval, vulnerability: Interval) -> Interval:
-    """Where the claims show nothing to proxy, the price's likeness to the vulnerability is a likeness to noise."""
+    """Limit the effect to the vulnerability, and start its interval at zero.
+
+    Where the claims show nothing to proxy, a price that follows the vulnerability is following noise.
+    """
     return {
         "estimate": min(effect["estimate"], vulnerability["estimate"]),
         "low": 0,
@@ -53,8 +62,10 @@ def _no_more_than(effect: Interval, vulnerability: Interval) -> Interval:
 
 
 def proxy_finding(audited: AuditedPrice, groups: Groups | None, tolerance: float, fee: float) -> dict[str, Any]:
+    """Return the proxy effect with its verdict, and where it falls if the claims show a proxy at all."""
     proxy = ProxyEffect(audited, fee)
-    effect, vulnerability = proxy.interval(), measures.vulnerability(audited)
+    effect = proxy.interval()
+    vulnerability = measures.vulnerability(audited)
     # The fit's own test sees main effects alone.
     is_clear = effect_is_clear(audited.priced, groups.figures() if groups else None)
     is_clear = bool(is_clear or vulnerability["low"] > tolerance / 2)
@@ -80,32 +91,50 @@ def _other_measures(audited: AuditedPrice, groups: Groups | None) -> dict[str, A
 
 
 def _sentences(found: dict[str, Any], by_group: GroupFindings | None) -> list[str]:
-    """The worst finding comes first. Direct use is the cause of the gap that it makes, so it comes before that."""
-    proxy = findings.of_proxy_effect(found["price"], found["proxy_verdict"], found["proxy_effect"], found["tolerance"])
-    kinds = [(found["proxy_verdict"], [proxy])]
+    """Put the findings into words, with the worst first."""
     if by_group is None:
-        kinds.insert(0, (UNDECIDED, [findings.NOT_TESTED]))
+        ordered = [_Finding(UNDECIDED, [findings.NOT_TESTED])]
     else:
-        compared = ("direct", "gap") if found["direct_verdict"] == BEYOND else ("gap", "direct")
-        kinds[:0] = [(found[f"{kind}_verdict"], by_group.sentences(kind)) for kind in compared]
-    kinds.sort(key=lambda kind: -BEST_TO_WORST.index(kind[0]))
-    fee = [findings.of_fee(found["fixed_expense"], found["fixed_expense_is_assumed"])] if by_group else []
-    return [*(sentence for _, sentences in kinds for sentence in sentences), *fee]
+        gap = _Finding(found["gap_verdict"], by_group.sentences("gap"))
+        direct = _Finding(found["direct_verdict"], by_group.sentences("direct"))
+        # Direct use is the cause of the gap that it makes, so it comes before that.
+        ordered = [direct, gap] if direct.verdict == BEYOND else [gap, direct]
+    proxy = findings.of_proxy_effect(found["price"], found["proxy_verdict"], found["proxy_effect"], found["tolerance"])
+    ordered.append(_Finding(found["proxy_verdict"], [proxy]))
+    ordered.sort(key=lambda finding: -BEST_TO_WORST.index(finding.verdict))
+
+    sentences = []
+    for finding in ordered:
+        sentences += finding.sentences
+    if by_group:
+        sentences.append(findings.of_fee(found["fixed_expense"], found["fixed_expense_is_assumed"]))
+    return sentences
 
 
 @np.errstate(all="ignore")
 def audit(priced: PricedBook) -> dict[str, Any]:
-    spec, options = priced.plan.spec, priced.plan.spec.audit or AuditOptions()
-    audited, groups, by_group = AuditedPrice.of(priced), Groups.of(priced), group_findings(priced)
-    fee = by_group.fee if by_group else options.fixed_expense or 0.0
+    """Audit the price that the spec names for a gap between groups, for direct use and for a proxy effect."""
+    spec = priced.plan.spec
+    options = spec.audit or AuditOptions()
+    audited = AuditedPrice.of(priced)
+    groups = Groups.of(priced)
+    by_group = group_findings(priced)
+
     found: dict[str, Any] = {
         "price": str(spec.current_premium or spec.base_price),
         "tolerance": options.tolerance,
         "gap_tolerance": options.gap_tolerance,
-        **(by_group.summary(priced.book) | Remedies(audited, by_group).summary() if by_group else _WITHOUT_GROUPS),
-        **proxy_finding(audited, groups, options.tolerance, fee),
-        **_other_measures(audited, groups),
     }
+    if by_group:
+        fee = by_group.fee
+        found |= by_group.summary(priced.book)
+        found |= Remedies(audited, by_group).summary()
+    else:
+        fee = options.fixed_expense or 0.0
+        found |= _WITHOUT_GROUPS
+    found |= proxy_finding(audited, groups, options.tolerance, fee)
+    found |= _other_measures(audited, groups)
+
     sentences = _sentences(found, by_group)
-    verdict = worst(found[f"{kind}_verdict"] for kind in ("gap", "direct", "proxy"))
+    verdict = worst([found["gap_verdict"], found["direct_verdict"], found["proxy_verdict"]])
     return {"verdict": verdict, "finding": sentences[0], "findings": sentences, **found}

@@ -8,6 +8,7 @@ import numpy as np
 from insurer_service.audit.columns import positive
 from insurer_service.audit.gaps import Comparison
 from insurer_service.audit.prices import AuditedPrice
+from insurer_service.pricing.draws import ESTIMATE
 from insurer_service.pricing.segments import shown_factor
 from insurer_service.transforms.transform import Transform
 from shared.design.design import Design
@@ -15,14 +16,16 @@ from shared.records import Floats
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class PolicyCosts:
+    """Each policy's expected costs and today's price, adjusted to the ratios that the audit measured."""
+
     audited: AuditedPrice
     comparison: Comparison
     fee: float
 
     @cached_property
     def exposure(self) -> Floats:
-        """Zero for a held-out row, which the TTP's totals leave out too."""
+        """Each row's exposure. It is zero for a held-out row, which the TTP's totals leave out too."""
         book = self.audited.priced.book
         return book.v * book.fitted
 
@@ -40,9 +43,9 @@ class Yardstick:
         return self.transform.design(self.transform.read(table), table.rows)
 
     @property
-    def groups(self) -> Floats:
+    def propensities(self) -> Floats:
         """p, as (levels, rows)."""
-        return self.audited.on_all.groups[:, 0]
+        return self.audited.on_all.propensities[:, ESTIMATE]
 
     def at_mean_of_one(self, prices: Floats) -> Floats:
         return np.asarray(prices / np.average(prices, weights=self.exposure))
@@ -50,11 +53,13 @@ class Yardstick:
     @cached_property
     def costs(self) -> Floats:
         """μ, as (levels, rows), moved to the audit's own cost ratios, which no ridge has shrunk."""
-        heads = self.audited.on_all.drawn.best_estimates[:, 0]
+        heads = self.audited.on_all.drawn.best_estimates[:, ESTIMATE]
         heads = np.array([positive(head, self.exposure) for head in heads])
-        members = self.groups * self.exposure
-        fitted_ratios = (members * heads).sum(axis=1) / (members @ (self._shares @ heads))
-        moves = np.exp(self.comparison.audits[0].log_cost_ratios[0]) / fitted_ratios
+        members = self.propensities * self.exposure
+        group_costs = (members * heads).sum(axis=1)
+        group_fair_prices = members @ (self._shares @ heads)
+        fitted_ratios = group_costs / group_fair_prices
+        moves = np.exp(self.comparison.central.log_cost_ratios[ESTIMATE]) / fitted_ratios
         return np.asarray(heads * np.where(self.comparison.has_claims, moves, 1)[:, None])
 
     @property
@@ -67,14 +72,14 @@ class Yardstick:
 
     @cached_property
     def unaware(self) -> Floats:
-        return np.asarray((self.groups * self.costs).sum(axis=0))
+        return np.asarray((self.propensities * self.costs).sum(axis=0))
 
     @cached_property
     def surcharges(self) -> Floats:
-        """(levels, rows): a group's price over the mean price of everyone with the same factors."""
-        logs = np.where(self.comparison.has_people, self.comparison.audits[0].log_price_ratios[0], 0)
+        """A group's price over the mean price of everyone with the same factors, as (levels, rows)."""
+        logs = np.where(self.comparison.has_people, self.comparison.central.log_price_ratios[ESTIMATE], 0)
         ratios = np.exp(logs)
-        return np.asarray(ratios[:, None] / (ratios @ self.groups))
+        return np.asarray(ratios[:, None] / (ratios @ self.propensities))
 
     @cached_property
     def price_without_direct_use(self) -> Floats:
