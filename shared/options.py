@@ -59,7 +59,7 @@ class FitOptions(Options):
         "likelihood", description="How an unknown keep probability is estimated."
     )
     anchor_groups: int = Field(
-        4, ge=1, le=50, description="The number of groups of factors that the anchor estimator averages over."
+        4, ge=1, le=50, description="The number of random parts of the people that the anchor estimator averages over."
     )
     noise_margin: float = Field(0, ge=0, le=0.5, description="Added to an estimated keep probability.")
     hidden: Widths = Field([20, 15, 10], description="The widths of the neural heads' layers.")

@@ -65,7 +65,10 @@ def privatize(
     attributes: Annotated[Path, typer.Option(help="Ids and true values.")],
     out: Annotated[Path, typer.Option(help="A new CSV file of ids and noisy values.")],
 ) -> None:
-    """Randomize an attribute on this machine, once per person, and print the [sensitive] section for the result."""
+    """Randomize an attribute on this machine, once per person.
+
+    It prints the [sensitive] section with which to upload the result.
+    """
     from fairpremium.inputs.specfile import SpecFile
     from fairpremium.inputs.uploads import read_file
     from fairpremium.randomizing.privatizing import privatize_table
@@ -109,7 +112,10 @@ def plan(
     ] = 1.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
-    """Show the price error to expect at each keep probability and release ε, before collecting anything."""
+    """Estimate what the privacy noise will cost in accuracy.
+
+    It shows the price error to expect at each keep probability and release ε, before anything is collected.
+    """
     from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors
 
     try:
@@ -128,9 +134,10 @@ def plan(
     if as_json:
         console.show_json([asdict(row) for row in rows])
         return
+    by_group = [f"Group {number} ({share:.0%})" for number, share in enumerate(groups, 1)]
     print("Typical (root mean square) error, as a share of the price:")
     console.show_table(
-        ["ε", "Keep probability", "Release ε", "Fair price", *(f"Group of {share:.0%}" for share in groups)],
+        ["Stored value's ε", "Keep probability", "A fit's release ε", "Fair price", *by_group],
         (
             [
                 f"{row.epsilon:.3g}" if row.epsilon else "no noise",

@@ -93,7 +93,10 @@ def run(
         str | None, typer.Option(help="Also write this alternative of the audit, such as refitted, to OUT/alternative.")
     ] = None,
 ) -> None:
-    """Price a file of policies fairly, and audit today's premium if the spec names it. Needs no running service."""
+    """Price a file of policies fairly, and audit today's premium.
+
+    It starts both services on this machine, does the whole job through them, and stops them.
+    """
     with hosting(seed) as host, console.progress() as progress:
         with importing():
             from fairpremium.inputs.specfile import SpecFile

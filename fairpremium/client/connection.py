@@ -88,6 +88,7 @@ class Client:
         )
 
     def close(self) -> None:
+        """Close the connection. A `with` block does this by itself."""
         self._http.close()
 
     def __enter__(self) -> Self:
