@@ -1,5 +1,6 @@
 """What travels between the insurer and the TTP. No record here has room for a name or a row's S."""
 
+from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
@@ -98,6 +99,19 @@ class AuditColumns(Record):
         return bool(in_range and (self.claim_weights >= 0).all() and (self.price_weights >= 0).all())
 
 
+@dataclass(frozen=True)
+class ChargedColumns:
+    y: Floats
+    v: Floats
+    # (levels, rows) and (prices, rows).
+    best_estimates: Floats
+    premiums: Floats
+
+    @property
+    def prices(self) -> list[Floats]:
+        return [self.best_estimates, self.premiums]
+
+
 class FitRequest(Record):
     family: FamilyName
     tweedie_power: float = Field(gt=1, lt=2)
@@ -138,12 +152,12 @@ class FitRequest(Record):
         """Of the fitted rows, without any offset. It weights P*."""
         return np.asarray((self.as_priced or self).v[self.fitted])
 
-    def shown(self, best_estimates: Floats) -> tuple[Floats, Floats, list[Floats]]:
-        """For the figures by group: the fitted rows' claims, exposure and prices, the best estimates first."""
+    def as_charged(self, best_estimates: Floats) -> "ChargedColumns":
+        """Return the fitted rows' columns for the figures by group, which include any offset and severity."""
         rows, fitted = self.as_priced or self, self.fitted
         if self.as_priced:
             best_estimates = best_estimates * self.as_priced.multipliers[:, fitted]
-        return rows.y[fitted], rows.v[fitted], [best_estimates, rows.premiums[:, fitted]]
+        return ChargedColumns(rows.y[fitted], rows.v[fitted], best_estimates, rows.premiums[:, fitted])
 
     def without_pseudonyms(self) -> "FitRequest":
         """After the join they have done their work, and they are a fifth of the request."""

@@ -134,10 +134,11 @@ def plan(
     if as_json:
         console.show_json([asdict(row) for row in rows])
         return
-    by_group = [f"Group {number} ({share:.0%})" for number, share in enumerate(groups, 1)]
-    print("Typical (root mean square) error, as a share of the price:")
+    by_group = [f"Group {number}, {share:.0%}" for number, share in enumerate(groups, 1)]
+    claims = "claim counts" if dispersion == 1 else f"a dispersion of {dispersion:g}"
+    print(f"Typical (root mean square) error, as a share of the price, for {claims}:")
     console.show_table(
-        ["Stored value's ε", "Keep probability", "A fit's release ε", "Fair price", *by_group],
+        ["Stored ε", "Keep probability", "ε per fit", "Fair price", *by_group],
         (
             [
                 f"{row.epsilon:.3g}" if row.epsilon else "no noise",

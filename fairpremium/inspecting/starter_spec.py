@@ -164,7 +164,8 @@ def starter_spec(columns: list[Column], rows: int, options: InputOptions, claims
         "\n[sensitive]",
         *_setting("column", found.attribute, f"{UNSURE}, and required: no column looks like a sensitive attribute"),
         "privatized = false",
-        "keep_probability = 0.8",
+        "keep_probability = 0.8  # the chance that a stored value is the true one; `fairpremium plan` helps to choose",
+        "# release_epsilon = 4  # a privacy budget. Without one, an insurer that cheats can read the stored values",
     ]
     if given := options.model_dump(exclude_none=True):
         lines += ["\n[input]", *(f"{key} = {json.dumps(value)}" for key, value in given.items())]

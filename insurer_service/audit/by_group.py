@@ -67,12 +67,14 @@ class GroupFindings:
             "fixed_expense": self.fee,
             "fixed_expense_is_assumed": self.options.fixed_expense is None,
             "overcharge": overcharges,
+            # `gap` and `direct` hold at 95% for each group alone. The verdicts rest on `by_group`.
             "gap": comparison.gaps(self.fee),
             "gap_without_fee": comparison.gaps(0.0, comparison.simultaneous_z),
             "direct": comparison.direct(),
             "cost_difference": comparison.cost_differences(),
             "gap_verdict": self.gap_verdict,
             "direct_verdict": self.direct_verdict,
+            # These are widened by Bonferroni's rule, to hold for all groups together.
             "by_group": {"gap": self.gaps, "direct": self.direct},
             "lead_group": self.lead_group,
             "money": yearly_overpayments(book, comparison.central, overcharges),

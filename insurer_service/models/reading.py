@@ -26,6 +26,8 @@ class Read(BaseModel):
     frequency: float | None
     claim_amount: float | None
     mean_claim: float | None
+    # Whether `response_cap` has cut the response, which the figures are of.
+    is_capped: bool
     as_of: date | None
     exposure_years_cut: float
 
@@ -37,7 +39,9 @@ class Read(BaseModel):
         sentence = f"Read {', '.join(found[:-1])} and {found[-1]}."
         rates = [] if self.frequency is None else [f"frequency is {amount(self.frequency)} a year"]
         rates += [] if self.mean_claim is None else [f"mean claim is {amount(self.mean_claim)}"]
-        return f"{sentence} The {', and the '.join(rates)}." if rates else sentence
+        if rates:
+            sentence += f" The {', and the '.join(rates)}."
+        return sentence + (" These figures are after the cap on the response." if self.is_capped else "")
 
 
 def counts_and_amounts(priced: PricedBook) -> tuple[Floats | None, Floats | None]:
@@ -73,6 +77,7 @@ def what_was_read(priced: PricedBook) -> Read:
         frequency=claims / years if years else None,
         claim_amount=total,
         mean_claim=total / claims if total is not None and claims else None,
+        is_capped=book.capped > 0,
         as_of=book.spec.as_of,
         exposure_years_cut=book.exposure.years_cut,
     )

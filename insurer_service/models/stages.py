@@ -53,6 +53,7 @@ def stages_for(plan: Plan, has_result: bool) -> list[Stage]:
     if plan.alternative:
         return [adopt_alternative]
     if plan.perils:
+        # Its fits exist already: it is a repricing, a combination, or a whole premium whose two parts are ready.
         return [finish]
     if plan.spec.family == "frequency-severity":
         return [fit_severity_and_frequency]

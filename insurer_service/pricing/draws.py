@@ -2,7 +2,8 @@
 
 An array of shape (1 + draws, ...) has the estimate in row 0. Each later row is the estimate plus one random draw of
 its error, so any figure gets its standard error from being worked out on every row. Index such an array with
-`ESTIMATE` and `EACH_DRAW`.
+`ESTIMATE` and `EACH_DRAW`. Two arrays from the TTP differ: in `linear_heads` and in a `GroupModel`'s logits, the later
+rows are the errors alone.
 """
 
 from dataclasses import dataclass

@@ -32,7 +32,11 @@ class Network(Record):
 
 
 class Heads(Record):
-    """μ(x̃, d) for every level d: the average of the members, on the price scale."""
+    """μ(x̃, d) for every level d: the average of the members, on the price scale.
+
+    Beside a `Split`, as for boosted heads and a base price, they are only the groups' relativities. The price that
+    they split, trees and all, is then the insurer's `OwnModel`.
+    """
 
     link: Link
     members: list[Network]

@@ -39,7 +39,7 @@ def _one_for_each_person(values: Floats, person: Indices) -> Floats:
     """A person with many rows must weigh no more than any other."""
     highest = np.full(int(person.max()) + 1, np.nan)
     np.fmax.at(highest, person, values)
-    return highest[np.isfinite(highest)]
+    return np.asarray(highest[np.isfinite(highest)])
 
 
 def _private_quantiles(spec: Sensitive, values: Floats, quantiles: PrivateQuantiles, warnings: list[str]) -> Bands:

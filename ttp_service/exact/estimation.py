@@ -49,7 +49,8 @@ class Estimation:
 
     @cached_property
     def heads(self) -> Heads:
-        if self.options.heads == "linear":
+        """Boosted heads never come here, since only the residual estimator has them."""
+        if not self.options.is_neural:
             return Heads.linear(self.sample.family.link, self._linear.coefficients)
         from ttp_service.exact.estimators.neural_heads import fit_neural_heads
 

@@ -91,7 +91,8 @@ def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings, peers
     rules = crafted if request.options.estimator == "residual" else guards
     clearance = rules.check_fit(sample, attributes.channel, request.premiums[:, request.fitted], settings)
     if request.as_priced:
-        y, v, prices = request.shown(np.ones((1, 1)))
+        charged = request.as_charged(np.ones((1, 1)))
+        y, v, prices = charged.y, charged.v, charged.prices
         rules.check_shown(replace(sample, y=y, v=v), np.vstack(prices), settings)
     if held_out and not guards.hides_individuals(held_out, request.premiums[0, request.held_out], settings):
         held_out = None
@@ -130,7 +131,8 @@ def _row_by_row(job: _Cleared, started: float, secret: np.random.Generator, back
     fitted = fit.cell_prices.take(sample.cell, axis=1)
     best_estimates = checked_prices(heads, heads.prices(request.design) if request.held_out.any() else fitted)
     parity, parity_metrics = job.parity(shares, best_estimates) if request.parity else (None, [])
-    y, v, columns = request.shown(fitted)
+    charged = request.as_charged(fitted)
+    y, v, columns = charged.y, charged.v, charged.prices
     columns += [parity.prices(sample.design)] if parity else []
     prior, errors = fit.classifier.probabilities, fit.coefficient_errors(secret)
     groups = group_means(replace(sample, y=y, v=v), channel, columns, secret)

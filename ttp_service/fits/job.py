@@ -58,6 +58,7 @@ def _joined(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest) -> _Wor
     try:
         return _on_exact_set(ttp, fit, request)
     except NotExactError:
+        # The set has been made private since its row was read, so the second try takes the private path.
         return _joined(ttp, job, fit, request)
 
 

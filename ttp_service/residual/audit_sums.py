@@ -10,7 +10,7 @@ import numpy as np
 from shared.parallel.peers import Peers
 from shared.records import Floats, Indices
 from ttp_service.residual.draws import ESTIMATE
-from ttp_service.residual.estimation import AUDIT_PARTS, ResidualFit
+from ttp_service.residual.estimation import AUDIT_BUDGET_PERCENT, ResidualFit
 from ttp_service.residual.totals import chances_given_claims, group_totals
 from ttp_service.residual.whitening import outlier_bound, shrinkage
 from ttp_service.sums.measuring import Measure
@@ -90,7 +90,16 @@ class AuditSums:
         # Only the total over the levels is needed of the columns with p. If everyone has a record, that is public.
         public = 2 * levels if fit.first.is_complete else 0
         totals = group_totals(
-            columns, person, rows.peers, chances, fit.channel, measure, AUDIT_PARTS, generator, least_sizes, public
+            columns,
+            person,
+            rows.peers,
+            chances,
+            fit.channel,
+            measure,
+            AUDIT_BUDGET_PERCENT,
+            generator,
+            least_sizes,
+            public,
         )
         draws = totals.estimate + totals.errors
         return cls(fit, subset, np.concatenate([totals.estimate[None], draws]))

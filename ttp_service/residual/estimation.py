@@ -26,7 +26,7 @@ MEMBERSHIP_PARTS = 27
 CLAIM_PARTS = 63
 EVIDENCE_PARTS = 10
 # An audit's sum is paid for out of the claims' parts.
-AUDIT_PARTS = 18
+AUDIT_BUDGET_PERCENT = 18
 # The weight of a row that is left out. It is not quite zero, so that every cell keeps a weighted mean.
 _EXCLUDED_WEIGHT = 1e-30
 
@@ -83,7 +83,7 @@ class ResidualFit:
         flexible = flexible[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
-        parts = CLAIM_PARTS - AUDIT_PARTS if request.audit else CLAIM_PARTS
+        parts = CLAIM_PARTS - AUDIT_BUDGET_PERCENT if request.audit else CLAIM_PARTS
         second = measure_claims(rows, flexible, prior_weights, link, measure, parts, within_levels=within_levels)
         return cls(request, rows, channel, first, second, tied, backend)
 

@@ -89,7 +89,8 @@ def _groups(
 ) -> GroupFigures:
     """Measure each group's mean claims and prices."""
     rows, subset = fit.rows, _rows_by_group(fit)
-    y, v, prices = fit.request.shown(best_estimates)
+    charged = fit.request.as_charged(best_estimates)
+    y, v, prices = charged.y, charged.v, charged.prices
     amounts = [y, *prices]
     if more_prices is not None:
         amounts.append(more_prices)
@@ -101,8 +102,7 @@ def _groups(
 
 def _whole_best_estimates(fit: ResidualFit, best_estimates: Floats) -> Floats:
     """Return the best estimates of the whole price: for the frequency of a whole premium, times the severity."""
-    _, _, (whole, _) = fit.request.shown(best_estimates)
-    return whole
+    return fit.request.as_charged(best_estimates).best_estimates
 
 
 def group_audits(

@@ -1,7 +1,8 @@
 """Solves the audit's sum for how each group's claims and price differ from others' with the same factors.
 
 A group's cost ratio ρ_d is its expected claims over its fair prices. Its claims divided by ρ_d estimate its fair cost
-with no model of the price level, so no shrunk price enters the audit. docs/audit-method.md has the method.
+with no model of the price level, so the gap is never measured against a shrunk price. The heads only give each ratio
+its starting value and its shape, and its level is solved here with no ridge. docs/audit-method.md has the method.
 
 Each draw of log ρ has three sources of error:
 
