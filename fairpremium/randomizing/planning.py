@@ -40,12 +40,12 @@ def _release_noise(release_epsilon: float, claim_rate: float) -> float:
 
     from ttp_service.release.accounting import units_of
     from ttp_service.release.mechanism import GRID, noise_scale
-    from ttp_service.residual.estimation import CLAIM_PARTS
+    from ttp_service.residual.estimation import CLAIM_BUDGET_PERCENT
     from ttp_service.residual.whitening import INTERCEPT_SHARE
     from ttp_service.sums.measuring import WHOLE
 
     cap = max(float(poisson.ppf(_UNCAPPED, claim_rate)), 1) - min(claim_rate, 0.5)
-    scale = noise_scale(units_of(release_epsilon) * CLAIM_PARTS // WHOLE) / GRID
+    scale = noise_scale(units_of(release_epsilon) * CLAIM_BUDGET_PERCENT // WHOLE) / GRID
     return float(scale * cap / np.sqrt(1 - INTERCEPT_SHARE))
 
 

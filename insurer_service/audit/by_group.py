@@ -69,6 +69,7 @@ class GroupFindings:
             "overcharge": overcharges,
             # `gap` and `direct` hold at 95% for each group alone. The verdicts rest on `by_group`.
             "gap": comparison.gaps(self.fee),
+            # Widened like `by_group`, beside which the report shows it.
             "gap_without_fee": comparison.gaps(0.0, comparison.simultaneous_z),
             "direct": comparison.direct(),
             "cost_difference": comparison.cost_differences(),

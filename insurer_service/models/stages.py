@@ -108,6 +108,7 @@ def send_request(attempt: Attempt) -> Then:
 
 
 def await_fit(attempt: Attempt) -> Then:
+    """Act on the state that `open_fit` has just polled. To wait, put the job back, and the stages start again."""
     state = attempt.state
     if state.status == "ready":
         return Then.GO_ON

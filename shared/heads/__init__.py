@@ -2,6 +2,7 @@
 
 Start at `heads.py`, and go on to `pricing.py` for the average.
 
-The kinds of head are the values of `FitOptions.heads`. The TTP fits them in `residual/heads.py` or in
-`exact/estimation.py`. "Where a change goes" in docs/architecture.md lists what a new kind touches.
+The kinds of head are the values of `FitOptions.heads`. The TTP picks one in `ResidualFit.tariff` or in
+`Estimation.heads`. For boosted heads the insurer fits the trees, in `unaware/boosted.py`, and the TTP only splits their
+price by group: see `FitRequest.splits_premium`. "Where a change goes" in docs/architecture.md has a checklist.
 """

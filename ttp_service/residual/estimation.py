@@ -22,9 +22,9 @@ from ttp_service.sums.rows import Rows
 from ttp_service.sums.softmax import contrasts
 
 # How a private fit spends its budget, in parts of a hundred.
-MEMBERSHIP_PARTS = 27
-CLAIM_PARTS = 63
-EVIDENCE_PARTS = 10
+MEMBERSHIP_BUDGET_PERCENT = 27
+CLAIM_BUDGET_PERCENT = 63
+EVIDENCE_BUDGET_PERCENT = 10
 # An audit's sum is paid for out of the claims' parts.
 AUDIT_BUDGET_PERCENT = 18
 # The weight of a row that is left out. It is not quite zero, so that every cell keeps a weighted mean.
@@ -78,12 +78,12 @@ class ResidualFit:
         prior_weights = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _EXCLUDED_WEIGHT, 1)
         if first is None:
             layout = membership_layout(request, rows)
-            first = measure_membership(layout, rows.v * prior_weights, measure, MEMBERSHIP_PARTS)
+            first = measure_membership(layout, rows.v * prior_weights, measure, MEMBERSHIP_BUDGET_PERCENT)
         flexible = request.premiums[0] if request.flexible is None else request.flexible
         flexible = flexible[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
-        parts = CLAIM_PARTS - AUDIT_BUDGET_PERCENT if request.audit else CLAIM_PARTS
+        parts = CLAIM_BUDGET_PERCENT - AUDIT_BUDGET_PERCENT if request.audit else CLAIM_BUDGET_PERCENT
         second = measure_claims(rows, flexible, prior_weights, link, measure, parts, within_levels=within_levels)
         return cls(request, rows, channel, first, second, tied, backend)
 

@@ -14,7 +14,7 @@ from ttp_service.noise.noise_range import NoiseEstimate, describe_noise
 from ttp_service.residual.audit_sums import AuditSums
 from ttp_service.residual.by_group import EXPOSURE, PRICES, GroupFigures, group_figures, held_out_deviance
 from ttp_service.residual.effect import Effect
-from ttp_service.residual.estimation import EVIDENCE_PARTS, ResidualFit, membership_edges
+from ttp_service.residual.estimation import EVIDENCE_BUDGET_PERCENT, ResidualFit, membership_edges
 from ttp_service.residual.group_audit import slope_errors, solve_audit
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
@@ -25,7 +25,7 @@ from ttp_service.results.released import redrawn
 from ttp_service.sums.measuring import Measure
 from ttp_service.sums.rows import Rows
 
-_HELD_OUT_PARTS = 3
+_HELD_OUT_BUDGET_PERCENT = 3
 _MOST_ROWS_BY_GROUP = 1_500_000
 
 
@@ -56,7 +56,9 @@ def _held_out(
     # The chances only centre the sum, so the book's overall mix of groups will do.
     matched_share = fit.rows.peers.total(fit.membership.record_chances @ fit.rows.exposure) / fit.rows.all_exposure
     chances = np.repeat((fit.shares * matched_share)[:, None], len(held_out.y), axis=1)
-    return held_out_deviance(held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_PARTS, generator)
+    return held_out_deviance(
+        held_out, best_estimates, chances, fit.channel, measure, _HELD_OUT_BUDGET_PERCENT, generator
+    )
 
 
 def _rows_by_group(fit: ResidualFit) -> Indices | slice:
@@ -158,7 +160,7 @@ def residual_delivery(
     `held_out` is None where no figure may be given for those rows. `more_prices` get group means too.
     """
     request, tariff, rows = fit.request, fit.tariff, fit.rows
-    parts = EVIDENCE_PARTS - (_HELD_OUT_PARTS if held_out else 0)
+    parts = EVIDENCE_BUDGET_PERCENT - (_HELD_OUT_BUDGET_PERCENT if held_out else 0)
     best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]), rows.peers)
     groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))

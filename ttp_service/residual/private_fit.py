@@ -11,7 +11,7 @@ from shared.parallel.peers import ALONE, Peers
 from shared.records import Indices
 from ttp_service.noise.channel import Channel
 from ttp_service.noise.noise_range import with_margin
-from ttp_service.residual.estimation import MEMBERSHIP_PARTS, ResidualFit, membership_layout
+from ttp_service.residual.estimation import MEMBERSHIP_BUDGET_PERCENT, ResidualFit, membership_layout
 from ttp_service.residual.evidence import residual_delivery
 from ttp_service.residual.membership import matched_share, measure_membership
 from ttp_service.residual.moments import Sums
@@ -21,7 +21,7 @@ from ttp_service.sums.measuring import Measure
 from ttp_service.sums.rows import Rows
 
 # Of the first sum's parts, where the keep probability is unknown.
-_ROUGH_PARTS = 7
+_ROUGH_BUDGET_PERCENT = 7
 # A factor that explains this share of the attribute's variance is a copy of it.
 _COPY = 0.9
 # The matched share is taken to lie within this many standard deviations of the privacy noise.
@@ -92,11 +92,13 @@ def fit_private(
     held_out = Rows.of(request, person, request.held_out, peers)
     _check_public(rows, min_people)
 
-    first_parts = MEMBERSHIP_PARTS if channel else _ROUGH_PARTS
+    first_parts = MEMBERSHIP_BUDGET_PERCENT if channel else _ROUGH_BUDGET_PERCENT
     first = measure_membership(membership_layout(request, rows), rows.v, measure, first_parts)
     noise = None
     if channel is None:
-        first = measure_with_certainty(first, rows.v, measure, MEMBERSHIP_PARTS - _ROUGH_PARTS, backend)
+        first = measure_with_certainty(
+            first, rows.v, measure, MEMBERSHIP_BUDGET_PERCENT - _ROUGH_BUDGET_PERCENT, backend
+        )
     _check_matched(first, rows.people, min_people)
     if channel is None:
         found = estimate_keep_probability(first, rows.design.width, backend)
