@@ -156,7 +156,7 @@ class Screen:
 
     def _is_yearly_premium(self, column: Column) -> bool:
         slope = roles.growth_with(column, self.exposure)
-        return named(column, names.PREMIUM) and _is_like_money(column) and slope is not None and slope <= 0.5
+        return named(column, names.PREMIUM) and column.median > 1 and slope is not None and slope <= 0.5
 
     def reason_to_leave_out(self, column: Column) -> Guess | None:
         is_past, is_money = named(column, names.HISTORY), _is_like_money(column)

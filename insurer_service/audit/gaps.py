@@ -136,7 +136,9 @@ class Comparison:
 
     def overcharges(self, fee: float) -> ByLevel:
         """Return how much more each group pays than is due from it."""
-        return self._intervals(lambda audit: self.log_overcharges(audit, fee), self.has_claims, Z)
+        # A group that is measured alone has all of the premium and all that is due, which says nothing.
+        measurable = self.has_claims & (self.has_claims.sum() > 1)
+        return self._intervals(lambda audit: self.log_overcharges(audit, fee), measurable, Z)
 
     def gaps(self, fee: float, quantile: float = Z, log_changes: Floats | float = 0.0) -> ByLevel:
         """Return how much more each group pays than the reference, for the same risk.

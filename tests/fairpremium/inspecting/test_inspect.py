@@ -134,6 +134,7 @@ def test_only_a_premium_that_grows_with_the_exposure_is_the_current_one():
     spec, text = guessed(sex=SEX, claims=COUNT, exposure=YEARS, annual_premium=yearly, earned_premium=yearly * YEARS)
     assert (spec["current_premium"], spec["features"]) == ("earned_premium", [])
     assert 'Left out "annual_premium": it is a yearly premium' in text
+    assert "make it the base_price" in guessed(sex=SEX, claims=COUNT, exposure=YEARS, premium=300 + 50 * (AGE > 40))[1]
 
 
 @pytest.mark.slow

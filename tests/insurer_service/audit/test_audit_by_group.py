@@ -173,6 +173,14 @@ def test_a_small_group_is_named_and_the_verdict_allows_for_each_comparison():
     assert widths[1] / widths[0] == pytest.approx(norm.isf(0.025 / 3) / 1.96)
 
 
+def test_a_group_that_alone_can_be_measured_is_not_said_to_pay_its_due():
+    generator, rows = np.random.default_rng(0), 4000
+    true, region = (generator.random(rows) < 0.02).astype(int), generator.integers(0, 3, rows)
+    frame = pl.DataFrame({"region": region, "claims": generator.poisson(0.1, rows), "today": 1.0 + region})
+    found = audited(frame, true, features=["region"])
+    assert found["gap"] == {"b": None} and found["overcharge"] == found["money"] == {"a": None, "b": None}
+
+
 def test_a_few_premiums_that_were_changed_by_hand_do_not_give_their_groups_away(motor):
     frame, true = motor
     frame = frame.with_columns(today=pl.when(pl.int_range(pl.len()) == 7).then(3000.0).otherwise(1 + pl.col("age")))
