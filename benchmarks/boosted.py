@@ -6,7 +6,7 @@ import polars as pl
 from benchmarks import books
 from benchmarks.harness import Prepared, as_table, kl, privatized, seconds, show
 from fairpremium.books import health_book
-from insurer_service.pricing.priced import PricedRows
+from insurer_service.pricing.price_list import price_list
 from shared.solver.families import Family
 
 DRAWS = 8
@@ -35,9 +35,9 @@ def _test_deviances() -> None:
         time = seconds(
             lambda h=heads, f=found: f.append(Prepared.of(learning, spec | {"fit": {"heads": h}}).priced(reported, 0.8))
         )
-        rating, table = found[0].rating, as_table(test)
-        priced = PricedRows(rating, table, rating.read(table))
-        rows.append([f"{heads.capitalize()} heads", deviance(priced.unaware), deviance(priced.fair), f"{time:.0f} s"])
+        prices = price_list(found[0].rating, as_table(test), None)
+        deviances = [deviance(prices[name].to_numpy()) for name in ("unaware_price", "fair_price")]
+        rows.append([f"{heads.capitalize()} heads", *deviances, f"{time:.0f} s"])
     show(["Model", "Unaware price", "Fair price", "Time"], rows, "Mean Poisson deviance of a test policy, ×100")
 
 
@@ -55,7 +55,7 @@ def _base_prices() -> None:
             prepared = Prepared.of(book.frame.with_columns(base=pl.Series(base)), book.spec | {"base_price": "base"})
             priced = prepared.priced(privatized(book.true, 0.8, seed), 0.8, seed)
             power = priced.rating.parts[0].split.power
-            scores.setdefault(name, []).append([kl(book.fair, base), kl(book.fair, priced.rows.fair), power])
+            scores.setdefault(name, []).append([kl(book.fair, base), kl(book.fair, priced.fair), power])
     rows = ([name, *(f"{mean:.2f}" for mean in np.mean(found, axis=0))] for name, found in scores.items())
     show(["Base price", "As it is", "Corrected", "λ"], rows, "KL ×10⁻³ to the true h*")
 

@@ -21,7 +21,7 @@ from fairpremium import CustodianClient, InsurerClient
 from fairpremium.launching.launcher import Services, launch
 from insurer_service.models.preparation import prepare
 from insurer_service.portfolios.book import Book, read_book
-from insurer_service.pricing.priced import PricedBook, PricedRows
+from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs
 from insurer_service.pricing.records import Draft, Plan
 from insurer_service.spec import ModelSpec
@@ -131,10 +131,10 @@ class Prepared:
             opened = PrivateSet.of(attributes, request, PaidNoising(MemoryAccount(units_of(epsilon)), seed))
             result = fit_private(request, opened.person, opened.levels, opened.channel, opened.measure, 100).result
         evidence, book = self.draft.evidence("", result, self.book), self.book
-        rows = PricedRows(
-            evidence.rating, book.table, evidence.rating.read(book.table) if evidence.unconstrained else self.inputs
-        )
-        return PricedBook(Plan(portfolio="", attribute_set="", spec=book.spec), book, rows, [evidence], book.y, False)
+        plan = Plan(portfolio="", attribute_set="", spec=book.spec)
+        if evidence.unconstrained:
+            return PricedBook.of_fit(plan, book, evidence)
+        return PricedBook(plan, book, evidence.rating, self.inputs, [evidence], book.y)
 
     @cached_property
     def inputs(self) -> list[Inputs]:

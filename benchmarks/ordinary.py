@@ -83,7 +83,7 @@ def _outcomes() -> Iterator[tuple[Drawn, float | str]]:
         book = draw(seed)
         try:
             prepared = Prepared.of(book.frame, book.spec)
-            yield book, against_flat(prepared, prepared.priced(privatized(book.true, 0.8, seed), 0.8, seed).rows.fair)
+            yield book, against_flat(prepared, prepared.priced(privatized(book.true, 0.8, seed), 0.8, seed).fair)
         except InputError as error:
             yield book, str(error)
 

@@ -59,15 +59,15 @@ def plant(frame: pl.DataFrame, minority: Indices, seed: int) -> pl.DataFrame:
 
 def move(priced: PricedBook) -> float:
     """The root mean square of log(fair / unaware) over the policies, at the same total."""
-    fair, unaware, v = priced.rows.fair, priced.rows.unaware, priced.book.v
+    fair, unaware, v = priced.fair, priced.unaware, priced.book.v
     return float(np.sqrt(np.mean(np.log(fair / (fair @ v) * (unaware @ v) / unaware)[v > 0] ** 2)))
 
 
 def head_ratio(priced: PricedBook) -> tuple[float, float]:
     """The minority's mean head over the majority's, and the standard error of its logarithm."""
-    amounts, errors = priced.rows.best_estimates * priced.book.v, priced.evidence[0].result.coefficient_errors
+    amounts, errors = priced.best_estimates * priced.book.v, priced.evidence[0].result.coefficient_errors
     assert errors is not None
-    slopes = np.array([priced.rows.inputs[0].design.column_totals(head) / head.sum() for head in amounts])
+    slopes = np.array([priced.inputs[0].design.column_totals(head) / head.sum() for head in amounts])
     shifts = errors[:, 1] @ slopes[1] - errors[:, 0] @ slopes[0]
     return float(amounts[1].sum() / amounts[0].sum()), float(np.sqrt(np.mean(shifts**2)))
 

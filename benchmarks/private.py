@@ -45,7 +45,7 @@ def _belgian_row() -> list[str]:
     truth = prepared.priced(true, 1).rows
     gaps = (
         [
-            _gap(prepared.priced(privatized(true, keep, seed), keep, seed, epsilon).rows.fair, truth.fair)
+            _gap(prepared.priced(privatized(true, keep, seed), keep, seed, epsilon).fair, truth.fair)
             for seed in range(10)
         ]
         for keep, epsilon in ((1, 1), (0.8, None), (0.8, 1))

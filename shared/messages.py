@@ -139,6 +139,11 @@ class FitRequest(Record):
     audit: AuditColumns | None = None
 
     @property
+    def unaware(self) -> Floats:
+        """The insurer's own price for each row."""
+        return np.asarray(self.premiums[0])
+
+    @property
     def is_audited(self) -> bool:
         return self.has_base_price or len((self.as_priced or self).premiums) > 1
 
@@ -195,7 +200,7 @@ class FitRequest(Record):
             raise ValueError("an encoder group names no factor")
         if not 1 <= self.release_sharing[1] <= self.release_sharing[0] <= 8:
             raise ValueError("the release is shared among too few or too many fits")
-        if self.has_base_price and (self.options.estimator != "residual" or (self.premiums[0] <= 0).any()):
+        if self.has_base_price and (self.options.estimator != "residual" or (self.unaware <= 0).any()):
             raise ValueError("a base price must be positive, and needs the residual estimator")
         return self
 

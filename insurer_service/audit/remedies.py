@@ -20,7 +20,7 @@ class Remedies:
     found: GroupFindings
 
     @cached_property
-    def yardstick(self) -> PolicyCosts:
+    def policy_costs(self) -> PolicyCosts:
         """The policies' fair costs, which the drivers and the alternatives are measured against."""
         return PolicyCosts(self.audited, self.found.comparison, self.found.fee)
 
@@ -28,7 +28,7 @@ class Remedies:
     def drivers(self) -> dict[str, Any]:
         """The drivers of each group's gap, where that could be measured."""
         comparison = self.found.comparison
-        drivers = Drivers(self.yardstick)
+        drivers = Drivers(self.policy_costs)
         direct_uses = comparison.direct()
         by_level = {}
         for level, gap in comparison.gaps(self.found.fee).items():
@@ -40,7 +40,7 @@ class Remedies:
 
     @cached_property
     def _search(self) -> Alternatives:
-        return Alternatives(self.yardstick)
+        return Alternatives(self.policy_costs)
 
     def alternatives(self) -> list[Alternative]:
         """Return the changed tariffs that are worth showing, and then the fair price."""

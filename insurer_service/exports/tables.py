@@ -154,9 +154,9 @@ def write_tables(priced: PricedBook, model: str) -> bytes:
     has_base_price = any(part.split for part in rating.parts)
     single = None
     if output == "adjustment":
-        single = _single_table(priced, priced.rows.fair / priced.rows.unaware)
+        single = _single_table(priced, priced.fair / priced.unaware)
     elif not has_base_price:
-        single = _single_table(priced, priced.rows.fair)
+        single = _single_table(priced, priced.fair)
     lacking = "a base price is no factor" if has_base_price else "some fair prices are not positive"
     about = {
         "model": model,

@@ -95,7 +95,7 @@ def build_alternative(insurer: Insurer, adoption: Adoption) -> tuple[Rating, dic
     remedies = Remedies(AuditedPrice.of(audited), found)
     offered = {each.name: each for each in remedies.alternatives()}
     _require_offered(adoption.name, list(offered))
-    part = _part(offered[adoption.name], remedies.yardstick.transform, audited)
+    part = _part(offered[adoption.name], remedies.policy_costs.transform, audited)
     rating = Rating(parts=[part], levels=[_EVERYONE], shares=[1], mixing=Mixing(distribution=[1]), is_alternative=True)
     figures = remedies.figures(offered[adoption.name]) | {
         "of_model": adoption.model,

@@ -7,8 +7,8 @@ from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.portfolios.book import Book, read_book
 from insurer_service.portfolios.claims import join_claims
-from insurer_service.pricing.priced import PricedBook, PricedRows
-from insurer_service.pricing.rating import Rating
+from insurer_service.pricing.priced import PricedBook
+from insurer_service.pricing.rating import Inputs, Rating
 from insurer_service.pricing.records import Plan
 from insurer_service.spec import ModelSpec
 from shared.records import Floats
@@ -41,7 +41,10 @@ def _claims_read(plan: Plan) -> tuple[object, ...]:
     return plan.claims, plan.spec.claims, plan.spec.as_of if plan.spec.claims and plan.spec.claims.date else None
 
 
-def _claims(insurer: Insurer, rows: PricedRows, book: Book, plans: list[Plan]) -> tuple[Floats, bool]:
+def _claims(
+    insurer: Insurer, rating: Rating, inputs: list[Inputs], book: Book, plans: list[Plan]
+) -> tuple[Floats, bool]:
+    """Return each row's claims over all the perils, and whether some severity had to be estimated for that."""
     if len(plans) == 1:
         return book.y, False
 
@@ -50,14 +53,14 @@ def _claims(insurer: Insurer, rows: PricedRows, book: Book, plans: list[Plan]) -
         return read_book(book.table if has_same_claims else load_table(insurer, plan), plan.spec).y
 
     total, estimated = np.zeros(len(book.y)), False
-    for first, *severity in rows.rating.perils:
+    for first, *severity in rating.perils:
         claims, counts = response(plans[first]), fold(plans[first].spec.response)
         for index in severity:
             own = plans[index]
             if own.portfolio == plans[0].portfolio and fold(own.spec.exposure or "") == counts:
                 claims = response(own)
             else:
-                claims, estimated = claims * rows.rating.parts[index].unaware_prices(rows.inputs[index]), True
+                claims, estimated = claims * rating.parts[index].unaware_prices(inputs[index]), True
         total += claims
     return total, estimated
 
@@ -70,5 +73,6 @@ def price_book(insurer: Insurer, model: str, rating: Rating | None = None) -> Pr
         plans = [store.plan_of(connection, part.model) for part in rating.parts]
         evidence = [store.load_evidence(insurer, connection, part.model) for part in rating.parts]
     table = load_table(insurer, plan)
-    book, rows = read_book(table, plan.spec), PricedRows.of(rating, table)
-    return PricedBook(plan, book, rows, evidence, *_claims(insurer, rows, book, plans))
+    book, inputs = read_book(table, plan.spec), rating.read(table)
+    claims, are_estimated = _claims(insurer, rating, inputs, book, plans)
+    return PricedBook(plan, book, rating, inputs, evidence, claims, are_estimated)

@@ -16,7 +16,7 @@ from insurer_service.transforms import diagnosis
 from insurer_service.transforms.learning import learn_factors
 from insurer_service.transforms.monotone import monotone_steps
 from insurer_service.transforms.multiplier import Multiplier
-from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.transform import Transform
 from insurer_service.unaware.boosted import flexible_price
 from insurer_service.unaware.glm import fit_glm
 from insurer_service.unaware.interface import TrainingData, UnawareFit
@@ -42,7 +42,7 @@ class Severity:
     whole: Book
 
 
-def _with_network(book: Book, transform: Transform, values: Values) -> Transform:
+def _with_network(book: Book, transform: Transform, values: dict[str, np.ndarray]) -> Transform:
     from insurer_service.transforms.network import learn_network
 
     spec, rows = book.spec, book.fitted_rows
@@ -65,7 +65,12 @@ def _encoder_groups(book: Book, transform: Transform) -> list[list[int]]:
 
 
 def _fit_unaware(
-    book: Book, transform: Transform, values: Values, design: Design, features: TtpFeatures, warnings: list[str]
+    book: Book,
+    transform: Transform,
+    values: dict[str, np.ndarray],
+    design: Design,
+    features: TtpFeatures,
+    warnings: list[str],
 ) -> tuple[UnawareFit, Floats | None]:
     """Return the unaware model, and the flexible price m where that is another price."""
     # This refuses a direction that the factors cannot have, before anything is spent.
@@ -80,7 +85,7 @@ def _fit_unaware(
     return unaware, flexible_price(data, warnings)
 
 
-def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, Values, Design]:
+def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, dict[str, np.ndarray], Design]:
     transform, values = learn_factors(book, warnings)
     if transform.width > limits.COEFFICIENTS // 2:
         raise InputError(

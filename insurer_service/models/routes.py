@@ -14,12 +14,12 @@ from insurer_service.models import store
 from insurer_service.models.alternative import plan_alternative
 from insurer_service.models.derivation import plan_premium
 from insurer_service.models.frequency_severity import part_ids
-from insurer_service.models.loading import price_book
+from insurer_service.models.loading import load_table, price_book
 from insurer_service.models.store import Model
 from insurer_service.party import Insurer
 from insurer_service.portfolios import store as portfolios
 from insurer_service.pricing import intervals
-from insurer_service.pricing.priced import PricedRows
+from insurer_service.pricing.price_list import price_list
 from insurer_service.pricing.records import Plan
 from insurer_service.schema import models
 from insurer_service.spec import ModelSpec
@@ -162,16 +162,18 @@ def cancel_model(id: PathName, insurer: Service) -> Model:
 @router.get("/models/{id}/prices", response_class=CsvResponse)
 def get_prices(id: PathName, insurer: Service) -> Response:
     """One row for each policy of the model's portfolio, in its order."""
-    priced = price_book(insurer, id)
-    return _csv(priced.rows.frame(priced.plan.spec.id), "prices")
+    rating = store.load_rating(insurer, id)
+    with insurer.database.read() as connection:
+        plan = store.plan_of(connection, id)
+    return _csv(price_list(rating, load_table(insurer, plan), plan.spec.id), "prices")
 
 
 def _price_table(insurer: Insurer, model: str, table: Table) -> Response:
     rating = store.load_rating(insurer, model)
     with insurer.database.read() as connection:
         id_column = store.plan_of(connection, model).spec.id
-    rows = PricedRows.of(rating, table)
-    return _csv(rows.frame(id_column if id_column and table.has(id_column) else None), "prices")
+    has_ids = id_column is not None and table.has(id_column)
+    return _csv(price_list(rating, table, id_column if has_ids else None), "prices")
 
 
 @router.post("/models/{id}/prices", response_class=CsvResponse, openapi_extra=upload_schema("input", "{}"))

@@ -25,7 +25,7 @@ from insurer_service.models.preparation import prepare
 from insurer_service.models.summary import summarise
 from insurer_service.portfolios.book import read_book
 from insurer_service.portfolios.pseudonyms import pseudonyms_of
-from insurer_service.pricing.priced import PricedBook, PricedRows
+from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.records import Draft, Plan
 from shared.errors import InputError, listing
 from shared.heads.pricing import choose_mixing
@@ -128,8 +128,7 @@ def keep_result(attempt: Attempt) -> Then:
     delivery = attempt.ttp.fetch(attempt.model, attempt.state.result_parts)
     book = read_book(load_table(attempt.insurer, attempt.plan), attempt.plan.spec)
     evidence = Draft.unpack(attempt.draft("transform")).evidence(attempt.model, delivery.result, book)
-    rows = PricedRows.of(evidence.rating, book.table)
-    attempt.priced = PricedBook(attempt.plan, book, rows, [evidence], book.y, claims_are_estimated=False)
+    attempt.priced = PricedBook.of_fit(attempt.plan, book, evidence)
     _check_against_ttp(attempt.priced, delivery.prices)
     with attempt.job.working() as connection:
         attempt.insurer.blobs.put(connection, f"models/{attempt.model}/evidence", evidence.pack())
@@ -221,11 +220,10 @@ def _with_pricing(priced: PricedBook) -> PricedBook:
     """Apply the spec's pricing distribution and balance."""
     rating, pricing = priced.rating, priced.plan.spec.pricing
     try:
-        best_estimates, shares = priced.rows.best_estimates, np.array(rating.shares)
+        best_estimates, shares = priced.best_estimates, np.array(rating.shares)
         mixing = choose_mixing(pricing, rating.levels, shares, best_estimates, priced.claims, priced.book.v)
     except InputError as error:
         raise InputError(f"{error} A running service keeps the fit, and reprices it without spending budget.") from None
     if mixing == rating.mixing:
         return priced
-    rows = replace(priced.rows, rating=rating.model_copy(update={"mixing": mixing}))
-    return replace(priced, rows=rows)
+    return replace(priced, rating=rating.model_copy(update={"mixing": mixing}))

@@ -74,7 +74,7 @@ def _noisy_fit_warnings(priced: PricedBook) -> list[str]:
 
 
 def _price_warnings(priced: PricedBook) -> list[str]:
-    fair, table, warnings = priced.rows.fair, priced.book.table, []
+    fair, table, warnings = priced.fair, priced.book.table, []
     if (negative := fair < 0).any():
         warnings.append(
             f"The fair price is negative in {table.where(negative)}. The gaussian family allows that; "
@@ -85,7 +85,7 @@ def _price_warnings(priced: PricedBook) -> list[str]:
             f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band "
             "it to shrink its effect."
         )
-    if fair.min() >= 0 and (negative := priced.rows.best_estimates.min(axis=0) < 0).any():
+    if fair.min() >= 0 and (negative := priced.best_estimates.min(axis=0) < 0).any():
         warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
     v = priced.book.v
     is_balanced = priced.plan.spec.pricing.balance != "none" or priced.plan.spec.pricing.distribution == "unbiased"
@@ -116,7 +116,7 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
     v, pricing, rating = priced.book.v, priced.plan.spec.pricing, priced.rating
     start = rating.shares if pricing.distribution == "unbiased" else rating.mixing.distribution
     claims = float(priced.claims[v > 0].sum())
-    before, after = float(start @ (priced.rows.best_estimates @ v)), float(priced.rows.fair @ v)
+    before, after = float(start @ (priced.best_estimates @ v)), float(priced.fair @ v)
     return {
         "method": pricing.balance,
         "claims": claims,

@@ -87,12 +87,12 @@ def _part_prices(evidence: Evidence, inputs: Inputs, part_number: int, draws: in
     """Price one part of the premium, such as its frequency, under each draw."""
     part, result = evidence.fitted_part, evidence.result
     matrix = Matrix(inputs.design)
-    (glm,) = (evidence.glm or part.unaware).members[0].layers[0]
+    (glm,) = (evidence.glm or part.unaware).linear_coefficients
     glm_draws = _with_draws(glm, result.claim_errors, part_number, draws)
     unaware = inverse_link(part.unaware.link, matrix.times(glm_draws))
 
     if result.linear_heads is None:
-        heads, errors = part.heads.members[0].layers[0], result.coefficient_errors
+        heads, errors = part.heads.linear_coefficients, result.coefficient_errors
     else:
         heads, errors = result.linear_heads[ESTIMATE], result.linear_heads[EACH_DRAW]
     head_draws = _with_draws(heads, errors, part_number, draws)

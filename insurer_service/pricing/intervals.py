@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from insurer_service.pricing.draws import EACH_DRAW, ESTIMATE
+from insurer_service.pricing.price_list import ids_of
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs, Part, Rating
 from insurer_service.pricing.records import Evidence
@@ -93,10 +94,10 @@ def _distinct_policies(inputs: list[Inputs]) -> tuple[Indices, Indices]:
 def _fair_price_errors(priced: PricedBook) -> Floats:
     """Return each row's standard error. Policies that are priced alike are worked out once."""
     estimated_shares = priced.plan.spec.pricing.distribution == "empirical"
-    representatives, cell = _distinct_policies(priced.rows.inputs)
+    representatives, cell = _distinct_policies(priced.inputs)
     by_chunk = []
     for chunk in np.array_split(representatives, ceil(len(representatives) / _CHUNK_ROWS)):
-        inputs = [part_inputs.take(chunk) for part_inputs in priced.rows.inputs]
+        inputs = [part_inputs.take(chunk) for part_inputs in priced.inputs]
         by_chunk.append(_standard_errors(priced.rating, priced.evidence, inputs, estimated_shares))
     return np.asarray(np.concatenate(by_chunk)[cell])
 
@@ -104,7 +105,7 @@ def _fair_price_errors(priced: PricedBook) -> Floats:
 def price_intervals(priced: PricedBook) -> pl.DataFrame:
     """Return each policy's fair price, with its standard error and 95% interval."""
     error = _fair_price_errors(priced)
-    fair = priced.rows.fair
+    fair = priced.fair
     links = {part.heads.link for part in priced.rating.parts}
     if "identity" in links:
         low = fair - Z * error
@@ -116,7 +117,7 @@ def price_intervals(priced: PricedBook) -> pl.DataFrame:
         high = fair * factor
         if links == {"logit"} and priced.single:
             high = np.minimum(high, np.maximum(fair, 1))
-    ids = priced.rows.ids(priced.plan.spec.id)
+    ids = ids_of(priced.book.table, priced.plan.spec.id)
     return pl.DataFrame({"id": ids, "fair_price": fair, "standard_error": error, "low": low, "high": high})
 
 

@@ -42,14 +42,14 @@ def _boosted(part: Part, project: Projection, columns: list[int]) -> Part:
         kept[:, columns] = 0
         return kept
 
-    heads = Heads.linear("log", without(part.heads.members[0].layers[0]))
+    heads = Heads.linear("log", without(part.heads.linear_coefficients))
     split = Split(group_logits=without(part.split.group_logits))
     lost = np.log(part.split.prices(part.heads, cells, ones) / split.prices(heads, cells, ones))
     gram = matrix.gram(weights)
     ridge = np.diag(1e-7 * np.diag(gram) + 1e-12)
     tilt = solve(gram + ridge, matrix.totals(lost * weights).T).T
     # The trees are monotone already, and so is the GLM that they start from.
-    glm = part.unaware.members[0].layers[0]
+    glm = part.unaware.linear_coefficients
     monotone_tilt = Heads.linear("log", project(glm + tilt) - glm)
     return part.model_copy(update={"heads": heads, "split": split, "tilt": monotone_tilt})
 
@@ -66,6 +66,6 @@ def held_monotone(part: Part, book: Book) -> Part:
         return _boosted(part, project, _columns_with(transform, constrained))
 
     def projected(heads: Heads) -> Heads:
-        return Heads.linear(heads.link, project(heads.members[0].layers[0]))
+        return Heads.linear(heads.link, project(heads.linear_coefficients))
 
     return part.model_copy(update={"heads": projected(part.heads), "unaware": projected(part.unaware)})

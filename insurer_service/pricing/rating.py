@@ -10,7 +10,7 @@ import numpy as np
 
 from insurer_service.transforms.factors import Factor
 from insurer_service.transforms.multiplier import Multiplier
-from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.transform import Transform
 from insurer_service.transforms.trees import Trees
 from shared.design.design import Design
 from shared.heads.heads import Heads
@@ -69,19 +69,19 @@ class OwnModel(Record):
     def multipliers(self) -> list[Multiplier]:
         return [each for each in (self.base_price, self.offset) if each]
 
-    def with_trees(self, trees: Trees | None, values: Values, design: Design) -> Floats:
+    def with_trees(self, trees: Trees | None, values: dict[str, np.ndarray], design: Design) -> Floats:
         if trees is None:
             return np.asarray(self.unaware.prices(design)[0])
 
         def prices(rows: slice) -> Floats:
             encoded = trees.grid.encode([values[factor.name][rows] for factor in self.transform.factors])
-            scores = self.unaware.members[0].block_scores(design.take(rows))[0] + trees.scores(encoded)
+            scores = design.take(rows).scores(self.unaware.linear_coefficients)[0] + trees.scores(encoded)
             with np.errstate(over="ignore"):
                 return inverse_link(self.unaware.link, scores)
 
         return by_blocks(prices, design.rows, _MERGED_ROWS) if design.rows > 1 else prices(slice(None))
 
-    def inputs(self, values: Values, rows: int) -> Inputs:
+    def inputs(self, values: dict[str, np.ndarray], rows: int) -> Inputs:
         """A control that `values` lacks is at its reference."""
         if self.transform.controls:
             values = {**{name: x.repeat(rows) for name, x in self.transform.control_values.items()}, **values}
@@ -180,6 +180,9 @@ class Rating(Record):
 
     def unaware(self, inputs: Sequence[Inputs]) -> Floats:
         return self.combine([part.unaware_prices(own) for part, own in zip(self.parts, inputs, strict=True)])
+
+    def parity_prices(self, inputs: Sequence[Inputs]) -> Floats | None:
+        return None if self.parity is None else self.parity.prices(inputs[0].design)[0]
 
     @staticmethod
     def unusable(fair: Floats) -> np.ndarray:

@@ -80,8 +80,8 @@ def quote(rating: Rating, policies: list[Policy], *, explain: bool = False) -> l
     if not (all(fair) and math.isfinite(sum(fair))) and (unusable := rating.unusable(np.array(fair))).any():
         raise InputError(f"policies[{unusable.argmax()}] lies too far outside the portfolio to be priced.")
     quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair]
-    if rating.parity:
-        for each, price in zip(quotes, rating.parity.prices(inputs[0].design)[0].tolist(), strict=True):
+    if (parity := rating.parity_prices(inputs)) is not None:
+        for each, price in zip(quotes, parity.tolist(), strict=True):
             each["parity_price"] = price
     if explain:
         if len(policies) > MOST_EXPLAINED:

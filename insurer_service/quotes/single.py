@@ -42,10 +42,12 @@ def _coder(factor: Factor) -> Callable[[float], int]:
 
 class _PartPricer:
     def __init__(self, part: Part) -> None:
-        self._part, transform, rows = part, part.transform, [part.heads.members[0].layers[0]]
+        self._part, transform, rows = part, part.transform, [part.heads.linear_coefficients]
         self._levels = len(rows[0])
         if part.split:
-            rows += [part.split.group_logits, *part.unaware.members[0].layers[: part.is_boosted]]
+            rows.append(part.split.group_logits)
+        if part.is_boosted:
+            rows.append(part.unaware.linear_coefficients)
         # For each column of the design, its coefficient in every score.
         columns: list[list[float]] = np.vstack(rows).T.tolist()
         self._intercepts, place = columns[0], {factor.name: at for at, factor in enumerate(transform.factors)}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from insurer_service.transforms.factors import BandFactor
-from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.transform import Transform
 from shared.design.design import Design
 from shared.design.matrix import Matrix
 from shared.errors import listing, quoted
@@ -63,7 +63,7 @@ def _rank_variance_kept(values: Floats, bands: np.ndarray) -> float:
     return float(coarse / fine) if fine > 0 else 1.0
 
 
-def lost_factors(transform: Transform, values: Values, rows: int) -> list[str]:
+def lost_factors(transform: Transform, values: dict[str, np.ndarray], rows: int) -> list[str]:
     """The heads adjust only for what X̃ holds, so a lost factor can go on proxying the attribute."""
     some = {name: column[:: max(1, rows // _SAMPLE_ROWS)] for name, column in values.items()}
     kept: dict[str, float] = {}

@@ -9,7 +9,7 @@ from insurer_service.portfolios.book import Book
 from insurer_service.transforms.banding import learn_edges, value_counts
 from insurer_service.transforms.factors import EMPTY_LABEL, BadValueError, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.interactions import Interaction, side_codes, side_size
-from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.transform import Transform
 from shared import limits
 from shared.design.design import distinct
 from shared.errors import InputError, listing, quoted
@@ -264,7 +264,7 @@ def _with_reference(factor: Factor, given: str | float) -> Factor:
     return factor.model_copy(update={"reference": float(value)})
 
 
-def learn_factors(book: Book, warnings: list[str]) -> tuple[Transform, Values]:
+def learn_factors(book: Book, warnings: list[str]) -> tuple[Transform, dict[str, np.ndarray]]:
     spec, learner = book.spec, _Learner(book, warnings)
     references = {fold(name): level for name, level in spec.transform.reference.items()}
     factors: dict[str, Factor] = {}

@@ -1,6 +1,5 @@
 """A fitted T."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -15,8 +14,6 @@ from shared.heads.heads import Network
 from shared.records import Record
 from shared.tables.table import Table
 
-# Each factor's values by name: codes for levels, and floats, NaN where empty, for numbers.
-Values = Mapping[str, np.ndarray]
 HIDDEN = "(network)"
 
 
@@ -57,7 +54,7 @@ class Transform(Record):
         return [factor for factor in self.factors if factor.name not in self.controls]
 
     @cached_property
-    def control_values(self) -> Values:
+    def control_values(self) -> dict[str, np.ndarray]:
         """For one policy."""
         return {f.name: f.from_values([f.reference]) for f in self.factors if f.name in self.controls}
 
@@ -110,10 +107,11 @@ class Transform(Record):
             labels[code] = "(other pairs)" if code in labels else pair
         return [labels[code] for code in range(interaction.size)]
 
-    def read(self, table: Table) -> Values:
+    def read(self, table: Table) -> dict[str, np.ndarray]:
+        """Return each factor's column by name: codes for levels, and floats for numbers, with NaN where empty."""
         return {factor.name: factor.from_table(table) for factor in self.factors}
 
-    def encode(self, values: Values, rows: int) -> Design:
+    def encode(self, values: dict[str, np.ndarray], rows: int) -> Design:
         numbers, codes = np.empty((len(self.numeric), rows)), np.empty((len(self.coded), rows), np.int16)
         for index, number in enumerate(self.numeric):
             numbers[index] = number.standardised(values[number.name])
@@ -131,7 +129,7 @@ class Transform(Record):
                 numbers = np.vstack([numbers, products])
         return Design(numbers=numbers, codes=codes, sizes=self.sizes)
 
-    def design(self, values: Values, rows: int) -> Design:
+    def design(self, values: dict[str, np.ndarray], rows: int) -> Design:
         encoded = self.encode(values, rows)
         if self.network is None:
             return encoded

@@ -16,7 +16,7 @@ def _boost(data: TrainingData, start: OwnModel, effort: Effort, monotone: list[i
     return fit_trees(
         factors,
         columns=[data.values[factor.name][rows] for factor in factors],
-        start=start.unaware.members[0].scores(data.fitted_design)[0],
+        start=start.unaware.scores(data.fitted_design)[0],
         y=book.y[rows],
         v=book.v[rows],
         person=book.person[rows],
@@ -44,7 +44,7 @@ def _monotone_glm(data: TrainingData) -> OwnModel | None:
     if not len(steps):
         return None
     project = Projection.of(steps, data.fitted_design, book.v[book.fitted], book.spec.loss_family)
-    coefficients = project(data.glm.unaware.members[0].layers[0])
+    coefficients = project(data.glm.unaware.linear_coefficients)
     return OwnModel(transform=data.transform, unaware=Heads.linear("log", coefficients))
 
 

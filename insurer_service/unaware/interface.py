@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from insurer_service.portfolios.book import Book
 from insurer_service.pricing.rating import OwnModel
 from insurer_service.spec import ModelSpec
-from insurer_service.transforms.transform import Transform, Values
+from insurer_service.transforms.transform import Transform
 from shared.design.design import Design
 from shared.heads.heads import Heads
 from shared.records import Floats
@@ -17,7 +19,7 @@ class TrainingData:
     book: Book
     transform: Transform
     # Each factor's raw values, and their design. Both have every row, the held-out ones included.
-    values: Values
+    values: dict[str, np.ndarray]
     design: Design
     # The design of the rows to fit on.
     fitted_design: Design

@@ -51,6 +51,17 @@ class Heads(Record):
         first = self.members[0].layers
         return first[0] if len(self.members) == len(first) == 1 else None
 
+    @property
+    def linear_coefficients(self) -> Floats:
+        """(levels, width), for heads that are known to be linear."""
+        assert self.coefficients is not None
+        return self.coefficients
+
+    def scores(self, design: Design) -> Floats:
+        """Return the linear predictors of linear heads, as (levels, rows)."""
+        (member,) = self.members
+        return member.scores(design)
+
     def prices(self, design: Design) -> Floats:
         if design.rows > _CHUNK_ROWS:
             return by_blocks(lambda rows: self._prices(design.take(rows)), design.rows)

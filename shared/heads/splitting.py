@@ -59,7 +59,7 @@ class Split(Record):
 
     def prices(self, heads: Heads, design: Design, price: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return split_price(heads.link, price, self.groups(design), heads.members[0].scores(design), self.power)
+            return split_price(heads.link, price, self.groups(design), heads.scores(design), self.power)
 
 
 def drawn_prices(
@@ -72,7 +72,7 @@ def drawn_prices(
         return matrix.times(drawn.reshape(-1, matrix.width)).reshape(*drawn.shape[:2], -1)
 
     with np.errstate(all="ignore"):
-        differences = scores(heads.members[0].layers[0], head_errors)
+        differences = scores(heads.linear_coefficients, head_errors)
         if split is None:
             return inverse_link(heads.link, differences)
         logits = scores(split.group_logits, logit_errors)

@@ -136,7 +136,7 @@ def check_fit(sample: Sample, channel: Channel | None, premiums: Floats, setting
     _check_responses(sample, residuals, settings)
     for premium in premiums:
         _check_premium(sample, premium, settings)
-    return replace(guards.clearance(sample, channel, residuals, settings), muted=rare)
+    return replace(guards.clearance(sample, channel, residuals, settings), excluded=rare)
 
 
 def check_shown(shown: Sample, prices: Floats, settings: TtpSettings) -> None:

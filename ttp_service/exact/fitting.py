@@ -70,13 +70,13 @@ class _Cleared:
     def residual_fit(self, request: FitRequest, backend: Backend) -> ResidualFit:
         rows, tied = self.sample.public, self.clearance.tied
         return ResidualFit.measured(
-            request, rows, self.channel, self.measure, tied=tied, muted=self.clearance.muted, backend=backend
+            request, rows, self.channel, self.measure, tied=tied, excluded=self.clearance.excluded, backend=backend
         )
 
     def parity(self, shares: Floats, best_estimates: Floats) -> tuple[Heads, list[ParityMetrics]]:
         request = self.request
         rows = request.held_out if self.held_out else ~request.held_out
-        unaware, fair = request.premiums[0, rows], shares @ best_estimates[:, rows]
+        unaware, fair = request.unaware[rows], shares @ best_estimates[:, rows]
         return fit_parity_curve(request, self.sample, self.channel, shares, self.held_out or self.sample, unaware, fair)
 
 
@@ -94,7 +94,7 @@ def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings, peers
         charged = request.as_charged(np.ones((1, 1)))
         y, v, prices = charged.y, charged.v, charged.prices
         rules.check_shown(replace(sample, y=y, v=v), np.vstack(prices), settings)
-    if held_out and not guards.hides_individuals(held_out, request.premiums[0, request.held_out], settings):
+    if held_out and not guards.hides_individuals(held_out, request.unaware[request.held_out], settings):
         held_out = None
     channel, noise = attributes.channel, None
     if channel is None:
@@ -111,7 +111,7 @@ def _by_residual(job: _Cleared, started: float, secret: np.random.Generator, bac
     held_out = job.held_out.public if job.held_out else None
     if request.parity is None:
         return residual_delivery(fit, held_out, job.levels, job.noise, job.measure, secret, seconds)
-    parity, metrics = job.parity(fit.shares, tariff.prices(request.design, request.premiums[0]))
+    parity, metrics = job.parity(fit.shares, tariff.prices(request.design, request.unaware))
     more = parity.prices(job.sample.design)
     delivery = residual_delivery(fit, held_out, job.levels, job.noise, job.measure, secret, seconds, more)
     result = delivery.result.model_copy(update={"parity": parity, "parity_metrics": metrics})

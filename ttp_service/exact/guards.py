@@ -151,7 +151,7 @@ class Clearance:
     concentration: Floats
     limit: float
     # Rows that the sums leave out, since the factors mark them.
-    muted: Flags | None = None
+    excluded: Flags | None = None
 
     @property
     def tied(self) -> Flags:

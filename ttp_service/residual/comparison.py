@@ -45,7 +45,7 @@ def compare_with_residual(
     fit = fit_of(_like_for_like(request))
     effect = Effect(fit, fit.errors(generator))
     prices = result.heads.prices(effect.design)
-    unaware = request.premiums[0, ~request.held_out][effect.sample]
+    unaware = request.unaware[~request.held_out][effect.sample]
     moves = at_same_total(np.array(result.shares) @ prices, unaware)
 
     variance = float(np.mean(effect.move_errors**2))

@@ -171,7 +171,7 @@ class Effect:
         # Treating δ itself as one draw of an error gives what it adds to the heads.
         as_error = Errors(logits=np.zeros_like(self.errors.logits[:1]), differences=fit.differences[None])
         (change,) = tariff.attribute_errors(as_error)
-        heads_without = Heads.linear(tariff.heads.link, tariff.heads.members[0].layers[0] - change)
+        heads_without = Heads.linear(tariff.heads.link, tariff.heads.linear_coefficients - change)
         return at_same_total(self._fair[ESTIMATE], fit.shares @ heads_without.prices(self.design))
 
     def _is_significant(self, moves: Floats) -> bool:

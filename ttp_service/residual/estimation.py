@@ -67,19 +67,21 @@ class ResidualFit:
         *,
         first: Sums | None = None,
         tied: Flags | None = None,
-        muted: Flags | None = None,
+        excluded: Flags | None = None,
         backend: Backend = on_threads,
         within_levels: bool = True,
     ) -> "ResidualFit":
         """Measure both sums, or only the second if `first` is given.
 
-        The groups may not differ on the `tied` columns, and the `muted` rows are left out of both sums.
+        The groups may not differ on the `tied` columns, and the `excluded` rows are left out of both sums.
         """
-        prior_weights = np.broadcast_to(1.0, len(rows.y)) if muted is None else np.where(muted, _EXCLUDED_WEIGHT, 1)
+        prior_weights = (
+            np.broadcast_to(1.0, len(rows.y)) if excluded is None else np.where(excluded, _EXCLUDED_WEIGHT, 1)
+        )
         if first is None:
             layout = membership_layout(request, rows)
             first = measure_membership(layout, rows.v * prior_weights, measure, MEMBERSHIP_BUDGET_PERCENT)
-        flexible = request.premiums[0] if request.flexible is None else request.flexible
+        flexible = request.unaware if request.flexible is None else request.flexible
         flexible = flexible[request.fitted]
         # A base price is corrected by a multiplier, whatever the family.
         link = "log" if request.has_base_price else rows.family.link
@@ -90,7 +92,7 @@ class ResidualFit:
     @cached_property
     def unaware(self) -> Floats:
         """The insurer's own price for each fitted row."""
-        return np.asarray(self.request.premiums[0, self.request.fitted])
+        return np.asarray(self.request.unaware[self.request.fitted])
 
     @cached_property
     def membership(self) -> Membership:

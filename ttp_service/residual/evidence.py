@@ -140,7 +140,7 @@ def _linear_heads(fit: ResidualFit, errors: Errors, claim_errors: Floats) -> Flo
     if request.options.heads != "boosted" or not (request.is_audited or sharing_fits > 1):
         return None
     linear = LinearTariff.fit(fit.rows, fit.membership, fit.differences, fit.backend)
-    estimate = linear.heads.members[0].layers[0]
+    estimate = linear.heads.linear_coefficients
     head_errors = linear.attribute_errors(errors) + claim_errors[:, None]
     return np.concatenate([estimate[None], head_errors])
 
@@ -161,7 +161,7 @@ def residual_delivery(
     """
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     parts = EVIDENCE_BUDGET_PERCENT - (_HELD_OUT_BUDGET_PERCENT if held_out else 0)
-    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.premiums[0]), rows.peers)
+    best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.unaware), rows.peers)
     groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)

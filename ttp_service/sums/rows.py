@@ -19,7 +19,7 @@ def kept_apart(request: FitRequest) -> Floats | None:
     """A chance does not split by group in proportion, so a cell's mean of m cannot stand for its rows'."""
     if request.loss_family.link != "logit" or request.options.estimator != "residual":
         return None
-    return request.premiums[0] if request.flexible is None else request.flexible
+    return request.unaware if request.flexible is None else request.flexible
 
 
 @dataclass(frozen=True)
@@ -72,5 +72,5 @@ class Rows:
 
     @property
     def pooled(self) -> Floats:
-        """The fit that ignores S, as (1, width): the guards' yardstick, and every head's warm start."""
+        """The fit that ignores S, as (1, width): the guards take residuals from it, and every head starts at it."""
         return self.pooled_fit.coefficients

@@ -190,8 +190,8 @@ def test_the_planned_cost_of_a_release_matches_an_unpooled_fit():
     frame = pl.DataFrame({"x": [f"l{each}" for each in level], "y": generator.poisson(0.2 * np.exp(0.2 * true))})
     prepared = Prepared.of(frame, {"response": "y", "family": "poisson", "features": ["x"], "fit": {"penalty": 0}})
     reported = privatized(true, 0.8, 0)
-    exact = prepared.priced(reported, 0.8).rows.fair
-    gaps = [np.log(prepared.priced(reported, 0.8, seed, 0.25).rows.fair / exact) for seed in range(15)]
+    exact = prepared.priced(reported, 0.8).fair
+    gaps = [np.log(prepared.priced(reported, 0.8, seed, 0.25).fair / exact) for seed in range(15)]
     private, plain = (
         expected_errors(rows, 0.22, [0.5, 0.5], np.log(4), 10, 0.1, 1, e).fair_price for e in (0.25, None)
     )

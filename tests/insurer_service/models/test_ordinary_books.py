@@ -55,7 +55,7 @@ def test_a_rare_person_neither_refuses_the_book_nor_steers_the_groups(book, chan
     prepared, true = Prepared.of(book.with_columns(**change), SPEC | spec), codes_of(book["sex"])
     gaps = []
     for first in (0, 1):
-        best = prepared.priced(np.append(first, true[1:]), 1).rows.best_estimates
+        best = prepared.priced(np.append(first, true[1:]), 1).best_estimates
         gaps.append(np.log(best[0] / best[1])[5:])
     # About the standard error of the gap, for amounts. Unbounded, the giant loss moves it by several units.
     assert np.abs(gaps[0] - gaps[1]).mean() < 0.1
@@ -170,5 +170,5 @@ def test_small_real_books_are_priced_no_worse_than_flat():
     for seed in range(12):
         book = ordinary.draw(seed)
         prepared = Prepared.of(book.frame, book.spec)
-        ratios.append(ordinary.against_flat(prepared, prepared.priced(privatized(book.true, 0.8, seed), 0.8).rows.fair))
+        ratios.append(ordinary.against_flat(prepared, prepared.priced(privatized(book.true, 0.8, seed), 0.8).fair))
     assert (np.mean(ratios) < 1, max(ratios) < 1.2) == (True, True)

@@ -207,7 +207,7 @@ def test_a_monotone_fit_is_the_fit_with_the_offending_bands_merged(motor):
     spec["fit"] = {"estimator": "corrected-risk"}
     bands = {"edges": {"age": [30, 45, 60]}}
     free, held = (
-        Prepared.of(motor, spec | {"transform": transform}).priced(codes_of(motor["sex"]), 1).rows.best_estimates
+        Prepared.of(motor, spec | {"transform": transform}).priced(codes_of(motor["sex"]), 1).best_estimates
         for transform in (bands, bands | {"monotone": {"age": "decreasing"}})
     )
     # Claims fall to the age of 30, and rise again later, so all that follows is one band.

@@ -121,7 +121,7 @@ def test_only_the_proxy_effect_that_a_base_price_holds_is_taken_out(kind, target
         prepared = Prepared.of(book.frame.with_columns(base=base), book.spec | {"base_price": "base"})
         priced = prepared.priced(privatized(book.true, 0.8, seed), 0.8)
         found = price_intervals(priced)
-        errors.append(kl(book.fair, priced.rows.fair))
+        errors.append(kl(book.fair, priced.fair))
         powers.append(priced.rating.parts[0].split.power)
         inside.append(np.mean((found["low"].to_numpy() <= book.fair) & (book.fair <= found["high"].to_numpy())))
     assert np.mean(errors) <= target

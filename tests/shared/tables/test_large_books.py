@@ -113,4 +113,4 @@ def test_group_figures_from_a_part_of_the_people(monkeypatch):
         exact, rough = (group_figures(each)["mean_claims"][0] for each in (whole, part))
         assert rough["low"] < exact["estimate"] < rough["high"] and part.evidence[0].result.matched_percent == 100
         assert (rough["high"] - rough["low"]) / (exact["high"] - exact["low"]) == pytest.approx(2, rel=0.3)
-    np.testing.assert_array_equal(part.rows.fair, whole.rows.fair)
+    np.testing.assert_array_equal(part.fair, whole.fair)

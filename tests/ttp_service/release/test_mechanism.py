@@ -117,7 +117,7 @@ def test_a_private_fit_recovers_the_health_books_fair_price():
     for seed in range(4):
         book = books.health(seed)
         priced = Prepared.of(book.frame, book.spec).priced(privatized(book.true, 0.8, seed), 0.8, seed, 1)
-        errors.append(kl(book.fair, priced.rows.fair))
+        errors.append(kl(book.fair, priced.fair))
         assert priced.single.result.matched_percent == 100
     assert np.mean(errors) <= 0.21
 

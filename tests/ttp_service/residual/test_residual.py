@@ -22,7 +22,7 @@ def figures(priced):
 
 
 def log_ratio(priced):
-    best = priced.rows.best_estimates
+    best = priced.best_estimates
     return float(np.log(best[0] / best[1]).mean())
 
 
@@ -91,7 +91,7 @@ def test_the_health_books_fair_price_is_recovered():
     for seed in range(4):
         book = books.health(seed)
         priced = Prepared.of(book.frame, book.spec).priced(privatized(book.true, 0.8, seed), 0.8)
-        errors.append(kl(book.fair, priced.rows.fair))
+        errors.append(kl(book.fair, priced.fair))
     assert np.mean(errors) <= 0.19
 
 
@@ -126,9 +126,9 @@ def test_without_noise_it_agrees_with_one_glm_per_group(family, levels):
         found = sm.GLM(y[own], design[own], REFERENCES[family]).fit().get_prediction(design[:2000])
         fair, variance = fair + own.mean() * found.predicted_mean, variance + (own.mean() * found.se_mean) ** 2
     assert priced.rating.shares == pytest.approx(np.bincount(true) / rows, abs=1e-9)
-    gaps = (priced.rows.fair[:2000] - fair) / np.sqrt(variance)
+    gaps = (priced.fair[:2000] - fair) / np.sqrt(variance)
     assert np.sqrt(np.mean(gaps**2)) < 1
-    assert np.sqrt(np.mean((priced.rows.unaware[:2000] - fair) ** 2 / variance)) > 3
+    assert np.sqrt(np.mean((priced.unaware[:2000] - fair) ** 2 / variance)) > 3
     if family == "poisson":
         errors = price_intervals(priced)["standard_error"].to_numpy()[:2000]
         assert np.mean(errors / np.sqrt(variance)) == pytest.approx(1, abs=0.12)
