@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
+from typing import SupportsInt
 
 
 class ProblemError(Exception):
@@ -58,6 +59,11 @@ def listing(items: Iterable[object], total: int | None = None, most: int = 5) ->
         total = len(items)
     shown = ", ".join(str(item) for item in islice(items, most))
     return shown if total <= most else f"{shown} and {total - most:,} more"
+
+
+def counted(count: SupportsInt, one: str, several: str) -> str:
+    """Put a count before the words that agree with it, as in "1 row has" and "2 rows have"."""
+    return f"{int(count):,} {one if int(count) == 1 else several}"
 
 
 def quoted(value: object) -> str:

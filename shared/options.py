@@ -90,7 +90,7 @@ class FitOptions(Options):
     def _supported(self) -> Self:
         if self.is_neural and self.estimator == "corrected-risk":
             raise ValueError(
-                "neural heads need the posterior-mean estimator: a network drives the corrected risk to minus infinity"
+                "neural heads need the posterior-mean estimator, since the corrected risk has no minimum for a network"
             )
         if self.is_neural and self.estimator == "residual":
             raise ValueError('neural heads need the posterior-mean estimator; with residual, use heads = "boosted"')

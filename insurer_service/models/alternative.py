@@ -20,7 +20,7 @@ from insurer_service.pricing.records import Adoption, Plan
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform
 from shared import VERSION
-from shared.errors import InputError, quoted, suggestion
+from shared.errors import InputError, counted, quoted, suggestion
 from shared.heads.heads import Heads
 from shared.heads.pricing import Mixing
 from shared.heads.splitting import Split
@@ -81,7 +81,8 @@ def _warnings(part: Part, audited: PricedBook) -> list[str]:
     ]
     if unpriced := int((charged <= 0).sum()):
         found.append(
-            f"{unpriced:,} rows have no exposure or no premium today, so their price starts from the mean one."
+            f"{counted(unpriced, 'row has', 'rows have')} no exposure or no premium today. The new price of such a "
+            "row starts from today's mean price."
         )
     return found
 

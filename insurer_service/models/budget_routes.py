@@ -36,5 +36,5 @@ def get_budget(
     if terms.release:
         return SetBudget(name=name, private=True, fits_left=terms.release.fits_left, release=terms.release)
     if terms.fits_left is None:
-        raise InputError(terms.refusal or "The TTP's release cannot tell. Ask its operator to upgrade the TTP service.")
+        raise InputError(terms.refusal or "The TTP is too old to tell its budget. Ask its operator to upgrade it.")
     return SetBudget(name=name, private=False, fits_left=terms.fits_left)

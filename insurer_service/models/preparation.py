@@ -29,7 +29,10 @@ from shared.options import ParityOptions
 from shared.records import Floats, Octets
 from shared.tables.text import fold
 
-_TOO_FAR_OUT = "A held-out row lies too far outside the fitted ones to be priced. Band the numbers."
+_TOO_FAR_OUT = (
+    "A held-out row lies too far outside the fitted ones to be priced. Some number has extreme values: cut it into "
+    "bands with transform.edges."
+)
 _LARGEST_PRICE = 1e30
 
 

@@ -36,13 +36,13 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
         warnings.append(REPEAT)
     if result.matched_percent < 100:
         warnings.append(
-            f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced, and "
-            "count in P*, on the assumption that only their factors explain why it is missing."
+            f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced like "
+            "any other. The fit assumes that, at the same factors, people without a record are like those with one."
         )
     if result.noise.identified is False and result.noise.interval:
         low, high = result.noise.interval
         warnings.append(
-            "The keep probability is not identified: the book has no clear anchor points, and the data "
+            "The keep probability is not identified: no part of the book is clearly one group alone, so the data "
             f"allow {low:.2f} to {high:.2f}. The fit uses {result.noise.keep_probability:.2f}. Across that range fair "
             f"prices move by {result.noise.mean_move:.1%} on average, and by at most {result.noise.largest_move:.1%} "
             "of the mean price."
@@ -52,7 +52,8 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
         where = f", including {listing(names)}" if names else ""
         warnings.append(
             f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies "
-            f"where practically one group only is found{where}. The fair price there is extrapolation."
+            f"where practically one group only is found{where}. The other groups' prices there are "
+            "extrapolated, and so is the fair price."
         )
     if (check := result.cross_check) and check.disagrees:
         warnings.append(
@@ -82,8 +83,8 @@ def _price_warnings(priced: PricedBook) -> list[str]:
         )
     if (tiny := (fair > 0) & (fair < 1e-4 * np.abs(fair).mean())).any():
         warnings.append(
-            f"The fair price is nearly zero in {table.where(tiny)}: a number separates the claims. Band "
-            "it to shrink its effect."
+            f"The fair price is nearly zero in {table.where(tiny)}: some number has no claims at all beyond "
+            "a certain value. Cut it into bands with transform.edges."
         )
     if fair.min() >= 0 and (negative := priced.best_estimates.min(axis=0) < 0).any():
         warnings.append(f"A best estimate is negative in {table.where(negative)}, which the gaussian family allows.")
@@ -105,8 +106,8 @@ def _price_warnings(priced: PricedBook) -> list[str]:
         )
     if priced.claims_are_estimated:
         warnings.append(
-            "A severity was not fitted on this portfolio's claim counts, so the claims total is claim "
-            "counts times its unaware price."
+            "A severity was fitted on other claims than this portfolio's. So the total of the claims is estimated, as "
+            "each policy's number of claims times its unaware severity."
         )
     return warnings
 

@@ -11,7 +11,7 @@ from insurer_service.portfolios import timing
 from insurer_service.portfolios.exposure import Exposure
 from insurer_service.spec import HeldOutPeriod, ModelSpec
 from shared.design.design import distinct
-from shared.errors import InputError, quoted
+from shared.errors import InputError, counted, quoted
 from shared.records import Flags, Floats, Indices
 from shared.tables.answers import try_answers
 from shared.tables.dates import read_days
@@ -125,27 +125,30 @@ class Book:
     def warnings(self, *, is_part: bool = False) -> list[str]:
         found = [*self.table.layout.warnings, *self._timing_warnings()]
         if self.recoveries:
-            found.append(f"{self.recoveries:,} negative responses were taken as nil.")
-        if self.claimless and not is_part:
             found.append(
-                f"{self.claimless:,} policies have no claim amount. They are priced, but left out of the severity fit."
+                f"{counted(self.recoveries, 'negative response was', 'negative responses were')} taken as nil."
             )
-        if unexposed := self.unexposed:
+        if self.claimless and not is_part:
+            policies_have = counted(self.claimless, "policy has", "policies have")
+            found.append(
+                f"{policies_have} no claim amount. Such policies are priced, but left out of the severity fit."
+            )
+        if self.unexposed:
             claimed = int((self.y[self.v == 0] > 0).sum())
             found.append(
-                f"{unexposed:,} rows have zero exposure, {claimed:,} of them with claims. "
-                "They are priced, but left out of the fit."
+                f"{counted(self.unexposed, 'row has', 'rows have')} zero exposure, {claimed:,} of them with claims. "
+                "Such rows are priced, but left out of the fit."
             )
         if (claimed := int((self.y[self.fitted_rows] > 0).sum())) < _FEW_CLAIMS:
-            found.append(
-                f"Only {claimed} fitted rows have a claim, so the prices, and above all those by group, are weak."
-            )
+            rows_have = counted(claimed, "fitted row has", "fitted rows have")
+            found.append(f"Only {rows_have} a claim, so the prices are uncertain, and above all those by group.")
         if self.capped:
-            found.append(
-                f"{self.capped:,} responses were capped at {self.spec.response_cap:g}. The prices leave out the excess."
-            )
+            responses_were = counted(self.capped, "response was", "responses were")
+            found.append(f"{responses_were} capped at {self.spec.response_cap:g}. The prices leave out the excess.")
         if repeats := len(self.y) - int(self.person.max()) - 1:
-            found.append(f"{repeats:,} rows repeat an id. Rows with one id count as one person.")
+            found.append(
+                f"{counted(repeats, 'row repeats', 'rows repeat')} an id. Rows with one id count as one person."
+            )
         return found
 
 

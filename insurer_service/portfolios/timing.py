@@ -7,7 +7,7 @@ import polars as pl
 
 from insurer_service.portfolios.exposure import ASK_FOR_AS_OF, Exposure
 from insurer_service.portfolios.periods import DAYS_A_YEAR
-from shared.errors import quoted
+from shared.errors import counted, quoted
 from shared.records import Flags, Floats, Indices
 
 _NOTABLE_SHARE = 0.01
@@ -35,7 +35,8 @@ def what_was_cut(exposure: Exposure) -> list[str]:
         return []
     if cut := int((exposure.term > exposure.earned).sum()):
         share = exposure.years_cut / exposure.term.sum()
-        done.append(f"cut {_years(exposure.years_cut)} of exposure ({share:.1%}) from {cut:,} rows that end later")
+        rows_that_end = counted(cut, "row that ends", "rows that end")
+        done.append(f"cut {_years(exposure.years_cut)} of exposure ({share:.1%}) from {rows_that_end} later")
     if still_open := int(exposure.is_open.sum()):
         done.append(f"ended {still_open:,} open rows")
     return [f"The extract's date, {as_of}, {', and '.join(done)}."] if done else []

@@ -32,7 +32,7 @@ def _parse(body: bytes) -> tuple[list[Policy], bool]:
     if not isinstance(policies, list) or set(map(type, policies)) != {dict}:
         raise InputError("`policies` must be a list of one or more objects, each with the rating factors.")
     if len(policies) > limits.QUOTE_BATCH:
-        raise TooLargeError(f"A batch may hold {limits.QUOTE_BATCH:,} policies.")
+        raise TooLargeError(f"A batch may hold at most {limits.QUOTE_BATCH:,} policies. Send them in several.")
     if not isinstance(explain := request.get("explain", False), bool):
         raise InputError("`explain` must be true or false.")
     return policies, explain

@@ -33,9 +33,10 @@ def collinear_factors(transform: Transform, design: Design) -> list[str]:
     spare = [t.name for t in transform.terms if t.factor and (pivots[t.columns] < 1e-8).sum() > (t.labels is not None)]
     if not spare:
         return []
+    named = listing(map(quoted, dict.fromkeys(spare)))
     return [
-        f"{listing(map(quoted, dict.fromkeys(spare)))}: collinear with other factors. Prices are unaffected, "
-        "but the split of the effect between those factors is arbitrary."
+        f"Some factors are collinear with others, which say the same thing: {named}. "
+        "Prices are unaffected, but the split of the effect between those factors is arbitrary."
     ]
 
 
@@ -81,7 +82,8 @@ def lost_factors(transform: Transform, values: dict[str, np.ndarray], rows: int)
             kept[term.name] = min(share, kept.get(term.name, 1))
     return [
         f"{quoted(name)} cannot be recovered from what the TTP sees ({max(share, 0):.0%} of its variation is kept). "
-        "If it proxies the attribute, part of that stays in the fair price."
+        "If it stands in for the attribute, part of that stays in the fair price. To keep more of it, give it more "
+        "bands with transform.edges, or leave transform.send_factors on."
         for name, share in kept.items()
         if share < _RECOVERABLE
     ]

@@ -12,7 +12,7 @@ from insurer_service.transforms.interactions import Interaction, side_codes, sid
 from insurer_service.transforms.transform import Transform
 from shared import limits
 from shared.design.design import distinct
-from shared.errors import InputError, listing, quoted
+from shared.errors import InputError, counted, listing, quoted
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels, twin_codes
 from shared.tables.numbers import Numbers, require_readable, try_numbers
@@ -44,6 +44,11 @@ class _Learner:
     @property
     def _smallest(self) -> int:
         return self.book.spec.transform.min_level_people
+
+    @property
+    def _fewest(self) -> str:
+        """The smallest level in words. A severity is fitted on the people who have a claim."""
+        return f"{self._smallest} {'claimants' if self.book.spec.exposure_counts_claims else 'people'}"
 
     def _people(self, codes: Indices, size: int) -> Indices:
         codes = codes[self.book.fitted_rows]
@@ -84,7 +89,7 @@ class _Learner:
         if not (is_kept := people >= self._smallest).any():
             if len(labels) > 1:
                 self.warnings.append(
-                    f"No level of {quoted(name)} has {self._smallest} people. If it is a date, turn it into a number."
+                    f"No level of {quoted(name)} has {self._fewest}. If it is a date, turn it into a number."
                 )
             return None, seen
         if is_kept.sum() >= limits.LEVELS_PER_FACTOR:
@@ -104,11 +109,12 @@ class _Learner:
             kept += [_OTHER] * bool(pooled)
             merged = listing((quoted(labels[level]) for level in np.flatnonzero(thin)), int(thin.sum()))
             self.warnings.append(
-                f"In {quoted(name)}, thin levels with fewer than {self._smallest} people were merged into "
+                f"In {quoted(name)}, thin levels with fewer than {self._fewest} were merged into "
                 f"{quoted(kept[recode[thin][0]])}: {merged}."
             )
         if empties:
-            self.warnings.append(f"{quoted(name)} is empty in {empties:,} rows, which count as a level of their own.")
+            rows = counted(empties, "row", "rows")
+            self.warnings.append(f"{quoted(name)} is empty in {rows}. Empty cells count as a level of their own.")
         factor = LevelFactor(
             name=name,
             labels=kept,
@@ -125,8 +131,8 @@ class _Learner:
         if not empty.any():
             return False, False
         common = bool(self._people(empty.astype(int), 2).min() >= self._smallest)
-        fate = "which get a coefficient of their own" if common else f"which are priced as {stand_in}"
-        self.warnings.append(f"{quoted(name)} is empty in {empty.sum():,} rows, {fate}.")
+        fate = "get a coefficient of their own" if common else f"are priced as {stand_in}"
+        self.warnings.append(f"{quoted(name)} is empty in {counted(empty.sum(), 'row', 'rows')}. Empty cells {fate}.")
         return True, common
 
     def number(self, name: str, numbers: Numbers, known: Floats) -> NumberFactor:
@@ -164,7 +170,7 @@ class _Learner:
             dropped.append(edges.pop(thinnest - leftward))
         if given and dropped:
             self.warnings.append(
-                f"In {quoted(name)}, thin bands with fewer than {self._smallest} people were merged with a "
+                f"In {quoted(name)}, thin bands with fewer than {self._fewest} were merged with a "
                 f"neighbour, by dropping the edge {listing(f'{edge:g}' for edge in sorted(dropped))}."
             )
         largest = int(self._exposure(codes, len(edges) + 2)[:-1].argmax())
@@ -238,9 +244,10 @@ class _Learner:
             return Interaction(names=names, codes=codes, is_coded=False)
         thin = people < self._smallest
         if count := int((thin & (people > 0)).sum()):
+            pairs_have = counted(count, "pair of levels has", "pairs of levels have")
             self.warnings.append(
-                f"In the interaction of {listing(map(quoted, names))}, {count:,} pairs of levels have fewer than "
-                f"{self._smallest} people, so they share one effect."
+                f"In the interaction of {listing(map(quoted, names))}, {pairs_have} fewer than "
+                f"{self._fewest}. Such pairs share one effect."
             )
         if people[thin].sum() < self._smallest:
             thin[np.where(thin, people.max() + 1, people).argmin()] |= thin.any()

@@ -9,7 +9,7 @@ from operator import add, mul
 
 import numpy as np
 
-from shared.errors import InputError, listing, quoted
+from shared.errors import InputError, counted, listing, quoted
 from shared.options import Pricing
 from shared.records import Floats, Record
 from shared.tables.text import key_for
@@ -88,7 +88,7 @@ def choose_mixing(
     mixing = Mixing(distribution=shares.tolist(), shift=rate - mean)
     if unpriced := int((mixing.fair(best_estimates) <= 0).sum()):
         raise InputError(
-            f"A uniform balance of {mixing.shift:.6g} would leave {unpriced:,} policies a negative price or none. "
-            'Use pricing.balance = "proportional", with a family other than gaussian.'
+            f"A uniform balance of {mixing.shift:.6g} would leave {counted(unpriced, 'policy', 'policies')} with a "
+            'price of zero or less. Use pricing.balance = "proportional", with a family other than gaussian.'
         )
     return mixing

@@ -11,7 +11,7 @@ from typing import Protocol
 import polars as pl
 
 from shared import limits
-from shared.errors import InputError, TooLargeError
+from shared.errors import InputError, TooLargeError, counted
 from shared.tables.numbers import readings
 from shared.tables.table import LINE, repeats_itself
 from shared.tables.text import MISSING_MARKS, fold
@@ -144,7 +144,8 @@ def _fit_width(pieces: Iterator[Row | Stretch], width: int, named: int, warnings
     if note:
         warnings.append(f"The note below the table, from row {note}, was left out.")
     if short:
-        warnings.append(f"{short:,} rows end early, first row {first_short}; their last cells count as empty.")
+        rows_end = counted(short, "row ends", "rows end")
+        warnings.append(f"{rows_end} early, first row {first_short}. The missing cells count as empty.")
 
 
 def _without_fillers(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:

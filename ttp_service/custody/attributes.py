@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shared import limits
-from shared.errors import ConflictError, InputError, listing, quoted
+from shared.errors import ConflictError, InputError, counted, listing, quoted
 from shared.records import Codes, Floats, Indices, Octets, Record
 from shared.security.pseudonyms import look_up, people
 from shared.tables.labels import Levels, read_levels
@@ -260,9 +260,10 @@ def privatize(
     reported = np.array(reports)
     empty = (reported == MISSING).any(axis=0)
     if conflicting.any():
-        warnings.append(f"{conflicting.sum():,} ids have two different attribute values, and are treated as missing.")
+        ids_have = counted(conflicting.sum(), "id has", "ids have")
+        warnings.append(f"{ids_have} two different attribute values, which counts as no answer.")
     if empty.any():
-        warnings.append(f"{empty.sum():,} ids have an empty attribute, and are treated as missing.")
+        warnings.append(f"{counted(empty.sum(), 'id has', 'ids have')} an empty attribute, which counts as no answer.")
     reported[:, empty | conflicting] = MISSING
     return Privatized(attributes, reported, warnings, spent)
 
@@ -293,14 +294,15 @@ def add_people(
     upload = AttributeSet(attributes=fresh.attributes, pseudonyms=pseudonyms[first[present]], reported=reported)
     if stored is None:
         if not upload.records:
-            raise InputError("No id in the file has one attribute value.")
+            raise InputError("No id in the file has a usable value of the attribute: each is empty, or has two values.")
         return upload, fresh
     if not all(map(_same_noise, stored.attributes, upload.attributes)):
         raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
     new = look_up(upload.pseudonyms, stored.pseudonyms) < 0
     if not new.all():
+        people_were = counted((~new).sum(), "person was", "people were")
         fresh.warnings.append(
-            f"{(~new).sum():,} people were already in the set or erased from it, and stay as they were."
+            f"{people_were} already in the set or erased from it. The upload changes nothing for them."
         )
     merged = AttributeSet(
         attributes=stored.attributes,

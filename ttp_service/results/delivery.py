@@ -19,7 +19,8 @@ _HELD_OUT_WITHHELD = (
 def checked_prices(heads: Heads, best_estimates: Floats, peers: Peers = ALONE) -> Floats:
     if peers.any(not np.isfinite(best_estimates).all() or (heads.link != "identity" and best_estimates.min() <= 0)):
         raise RefusedFitError(
-            "The fit gives some policies no finite, positive price. Band the numbers that have outliers."
+            "The fit gives some policies no finite, positive price. Some number has extreme values: cut it "
+            "into bands with transform.edges."
         )
     return best_estimates
 
@@ -30,11 +31,12 @@ def level_warnings(levels: list[str], measurable: list[bool], shares: Floats) ->
     warnings = []
     if faint:
         warnings.append(
-            f"At this noise there are too few people in {listing(map(quoted, faint))} to measure. The best estimates "
-            "for them are weak, and the report gives them no group figures."
+            f"There are too few people in {listing(map(quoted, faint))} to measure through the randomization. The best "
+            "estimates for them are uncertain, and the report gives them no group figures."
         )
     if absent:
-        warnings.append(f"The estimated share of {listing(map(quoted, absent))} is zero, so it has no weight in P*.")
+        named = listing(map(quoted, absent))
+        warnings.append(f"The estimated share of {named} is zero, so it has no weight in the fair price.")
     return warnings
 
 

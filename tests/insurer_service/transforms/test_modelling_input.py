@@ -102,7 +102,7 @@ def test_a_cap_lets_a_book_with_one_huge_loss_through(system, book):
     with pytest.raises(ServiceError, match="response_cap"):
         system.fit(book, **spec, fit={"estimator": "posterior-mean"})
     model = system.fit(book, response_cap=20_000, **spec)
-    assert warned(model, "1 responses were capped at 20000")
+    assert warned(model, "1 response was capped at 20000")
     assert model.summary["balance"]["claims"] == pytest.approx(book["amount"][1:].sum() + 20_000)
 
 
@@ -182,3 +182,12 @@ def test_unknown_noise_without_anchors_is_reported_as_not_identified(system):
     assert 0.02 < model.summary["noise_sensitivity"]["mean_move"] < model.summary["noise_sensitivity"]["largest_move"]
     assert warned(model, "not identified")
     assert b"not identified" in system.actuary.report(model.id)
+
+
+def test_a_severity_counts_claimants_in_its_warnings():
+    generator = np.random.default_rng(0)
+    region = np.repeat(["north", "south", "isle"], [600, 600, 100])
+    claims = np.append(generator.random(1200) < 0.5, np.arange(100) < 5).astype(int)
+    frame = pl.DataFrame({"region": region, "claims": claims, "paid": claims * generator.gamma(2, 500, 1300)})
+    spec = {"response": "paid", "exposure": "claims", "family": "gamma", "features": ["region"]}
+    assert any("fewer than 30 claimants" in warning for warning in Prepared.of(frame, spec).draft.warnings)

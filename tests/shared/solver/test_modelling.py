@@ -86,7 +86,7 @@ def test_no_unbiased_distribution_is_explained():
 
 def test_uniform_balance_refuses_negative_prices():
     prices, claims = np.array([[0.01, 2.0], [0.01, 2.0]]), np.array([0.0, 1.0])
-    with pytest.raises(InputError, match="1 policies a negative price"):
+    with pytest.raises(InputError, match="1 policy with a price of zero or less"):
         choose_mixing(Pricing(balance="uniform"), ["a", "b"], np.array([0.5, 0.5]), prices, claims, np.ones(2))
 
 
