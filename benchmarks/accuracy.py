@@ -28,7 +28,7 @@ def _ours(prepared: Prepared, reported: Indices, keep: float, **options: str) ->
 
 
 def _residual(prepared: Prepared, reported: Indices, keep: float) -> tuple[Floats, Floats]:
-    rows = prepared.priced(reported, keep).rows
+    rows = prepared.priced(reported, keep)
     return rows.best_estimates, rows.fair
 
 

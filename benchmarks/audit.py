@@ -17,6 +17,7 @@ from shared.records import Floats, Indices
 from ttp_service.release import mechanism
 from ttp_service.release.accounting import DELTA, units_of
 from ttp_service.release.measure import PaidNoising, PrivateMeasure
+from ttp_service.sums.basis import Basis
 from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import WHOLE, Query
 
@@ -36,7 +37,11 @@ def crafted(weights: list[float], value: int) -> Neighbours:
     rows = len(weights) + 1
     cells = Design(numbers=np.empty((0, 1)), codes=np.empty((0, 1)), sizes=[])
     layout = Layout(cells, np.zeros(rows, int), np.append(np.zeros(len(weights), int), 1))
-    return Neighbours(Query(layout, np.array([*weights, 0.0]), np.ones((1, 1))), np.array([0, 1]), np.array([value, 1]))
+    return Neighbours(
+        Query(layout, np.array([*weights, 0.0]), Basis.of_matrix(np.ones((1, 1)))),
+        np.array([0, 1]),
+        np.array([value, 1]),
+    )
 
 
 @cache

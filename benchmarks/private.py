@@ -23,7 +23,7 @@ def _health_row(rows: int, draws: int) -> list[str]:
     for seed in range(draws):
         book = books.health(seed, rows)
         prepared, reported = Prepared.of(book.frame, book.spec), privatized(book.true, 0.8, seed)
-        fits = [prepared.priced(reported, 0.8, seed, epsilon).rows for epsilon in _EPSILONS]
+        fits = [prepared.priced(reported, 0.8, seed, epsilon) for epsilon in _EPSILONS]
         scores.append([[kl(book.fair, fit.fair), _gap(fit.fair, fits[-1].fair)] for fit in fits])
     unaware = kl(book.fair, fits[0].unaware)
     *private, exact = np.mean(scores, axis=0)
@@ -42,7 +42,7 @@ def _coverage_row(rows: int, epsilon: float) -> list[str]:
 def _belgian_row() -> list[str]:
     frame = public_book("beMTPL97").with_columns(claims="nclaims")
     prepared, true = Prepared.of(frame, placebo.BELGIAN), codes_of(frame["sex"])
-    truth = prepared.priced(true, 1).rows
+    truth = prepared.priced(true, 1)
     gaps = (
         [
             _gap(prepared.priced(privatized(true, keep, seed), keep, seed, epsilon).fair, truth.fair)

@@ -3,7 +3,7 @@
 | The TTP's release | Lacks                                                                            |
 |-------------------|----------------------------------------------------------------------------------|
 | Format 1          | Terms, the residual estimator, private sets, compact records and withdrawals     |
-| Format 2          | The audit by group, and the right Bernoulli deviance for exposures under 1       |
+| Format 2          | The audit by group, large factors, territories, and the right Bernoulli deviance |
 
 The other modules are written for the newest TTP, and call this one where an older one differs.
 """
@@ -18,6 +18,7 @@ from shared.records import Indices
 
 # What a TTP offers if it is too old to say.
 FIRST_TERMS = Terms(estimators=["posterior-mean", "corrected-risk"])
+_OLD_LEVELS, _OLD_WIDTH = 5_000, 8_000
 _UPGRADE = "Ask its operator to upgrade the TTP service."
 _FELL_BACK = (
     "The TTP runs a release without the residual estimator, so this fit used posterior-mean, which can take "
@@ -32,10 +33,11 @@ class TtpFeatures:
     # It also reads a flexible price, a severity's multipliers and compact records.
     has_residual: bool = True
     audits_groups: bool = True
+    fits_territories: bool = True
 
     @classmethod
     def of(cls, terms: Terms) -> "TtpFeatures":
-        return cls("residual" in terms.estimators, terms.audits_groups)
+        return cls("residual" in terms.estimators, terms.audits_groups, terms.fits_territories)
 
 
 NEWEST = TtpFeatures()
@@ -58,6 +60,14 @@ def refuse_what_it_lacks(spec: ModelSpec, features: TtpFeatures) -> None:
         return
     raise InputError(
         f"The TTP runs a release without the residual estimator, which is needed for {needed_for}. {_UPGRADE}"
+    )
+
+
+def refuse_large_design(sizes: list[int], width: int, features: TtpFeatures) -> None:
+    if features.fits_territories or (max(sizes, default=0) <= _OLD_LEVELS and width <= _OLD_WIDTH):
+        return
+    raise InputError(
+        f"The TTP runs a release that allows {_OLD_LEVELS:,} levels in a factor, and {_OLD_WIDTH:,} in all. {_UPGRADE}"
     )
 
 

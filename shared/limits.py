@@ -3,12 +3,16 @@
 COLUMNS = 1_000
 FACTORS = 250
 # Once thin levels are merged, and before.
-LEVELS_PER_FACTOR = 5_000
+LEVELS_PER_FACTOR = 50_000
 LEVELS_BEFORE_MERGING = 1_000_000
 # Banded numbers whose position within their band an audit follows.
 AUDITED_NUMBERS = 8
 SENSITIVE_LEVELS = 64
+PAIRS_PER_INTERACTION = 5_000
+# Over all the groups. The residual estimator does not count those of a large factor.
 COEFFICIENTS = 16_000
+# A large factor's levels, times the other columns, times the square of the groups. Memory grows with this.
+LARGE_FACTOR_ENTRIES = 100_000_000
 JSON_BYTES = 64 << 20
 JSON_DEPTH = 16
 QUOTE_BATCH = 100_000

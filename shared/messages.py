@@ -16,6 +16,9 @@ from shared.security.keyring import Card, Key, KeyDocument, fingerprint
 from shared.security.pseudonyms import SIZE
 from shared.solver.families import Family
 
+# How many random draws of the estimation error come with each estimate.
+DRAWS = 500
+FEWEST_DRAWS = 100
 REPEAT = (
     "This repeats an earlier fit, so it was free and got the same answer, without anyone added or erased since. "
     "Change the spec's seed to pay for a new one."
@@ -137,6 +140,8 @@ class FitRequest(Record):
     # The delivery has the prices of every this many rows. The insurer needs them only to check its own.
     price_step: int = Field(1, ge=1, le=1 << 40)
     audit: AuditColumns | None = None
+    # How many draws of the coefficients' errors the residual estimator returns. Other errors always have DRAWS.
+    draws: int = Field(DRAWS, ge=FEWEST_DRAWS, le=DRAWS)
 
     @property
     def unaware(self) -> Floats:
@@ -238,6 +243,8 @@ class Terms(Record):
     fits_left: int | None = None
     # Whether it reads a request's audit columns.
     audits_groups: bool = False
+    # Whether it takes a factor of over 5,000 levels, and a request's `draws` and `territory`.
+    fits_territories: bool = False
     # Whether the set has the level that was asked about.
     has_level: bool | None = None
 

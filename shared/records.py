@@ -1,7 +1,7 @@
 """Typed records that hold arrays, and their one binary form: JSON and tensors in a safetensors file."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, Self
 
@@ -26,20 +26,39 @@ def _detach(array: NDArray[Any], info: SerializationInfo) -> str:
     return name
 
 
+def _attached(name: object, tensors: dict[str, object], kinds: tuple[type[np.generic], ...]) -> NDArray[Any]:
+    array = tensors.get(name) if isinstance(name, str) else None
+    if not isinstance(array, np.ndarray) or array.dtype not in kinds:
+        raise ValueError(f"expected an array of {np.dtype(kinds[0]).name}")
+    return array
+
+
 def _attach(dtype: type[np.generic]) -> PlainValidator:
     def validate(value: object, info: ValidationInfo) -> NDArray[Any]:
         if info.context is None:
             return np.asarray(value, dtype=dtype)
-        array = info.context.get(value) if isinstance(value, str) else None
-        if not isinstance(array, np.ndarray) or array.dtype != dtype:
-            raise ValueError(f"expected an array of {np.dtype(dtype).name}")
-        return array
+        return _attached(value, info.context, (dtype,))
 
     return PlainValidator(validate)
 
 
+def code_type(sizes: Iterable[int]) -> type[np.signedinteger[Any]]:
+    """Codes have 16 bits, as every release reads them, unless some factor has too many levels for that."""
+    return np.int16 if max(sizes, default=0) <= np.iinfo(np.int16).max else np.int32
+
+
+def _attach_codes(value: object, info: ValidationInfo) -> NDArray[Any]:
+    if info.context is not None:
+        return _attached(value, info.context, (np.int16, np.int32))
+    codes = np.asarray(value)
+    if codes.dtype in (np.int16, np.int32):
+        return codes
+    return codes.astype(code_type([int(codes.max(initial=0)) + 1]))
+
+
 Floats = Annotated[NDArray[np.floating[Any]], _attach(np.float64), PlainSerializer(_detach)]
 Codes = Annotated[NDArray[np.integer[Any]], _attach(np.int16), PlainSerializer(_detach)]
+FactorCodes = Annotated[NDArray[np.integer[Any]], PlainValidator(_attach_codes), PlainSerializer(_detach)]
 Counts = Annotated[NDArray[np.int64], _attach(np.int64), PlainSerializer(_detach)]
 Masks = Annotated[NDArray[np.uint32], _attach(np.uint32), PlainSerializer(_detach)]
 Octets = Annotated[NDArray[np.uint8], _attach(np.uint8), PlainSerializer(_detach)]

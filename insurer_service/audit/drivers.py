@@ -63,7 +63,7 @@ class Drivers:
     def _interval(self, contrast: Floats) -> Interval:
         """Return contrast · loadings, with an interval for the claims' noise and the cost ratios' errors."""
         comparison, person = self.policies.comparison, self.policies.audited.priced.book.person
-        influence = self._fit.scores(self._fit.inverse_gram @ contrast)
+        influence = self._fit.scores(self._fit.solve(contrast))
         of_claims = np.linalg.norm(np.bincount(person, influence * (self._fair_claims - self._due_for_risk)))
         cost_ratios = comparison.central.log_cost_ratios[EACH_DRAW] * comparison.has_claims
         of_cost_ratios = (cost_ratios @ (self._cost_ratio_gradients @ influence)).std()

@@ -7,7 +7,7 @@ import numpy as np
 from shared.design.design import Design, distinct_rows
 from shared.design.matrix import Matrix
 from shared.records import Floats, Indices
-from shared.solver.scoring import invert_gram
+from shared.solver.elimination import Inverse, invert_gram
 
 
 @dataclass(frozen=True)
@@ -18,14 +18,14 @@ class LeastSquares:
     matrix: Matrix
     cell: Indices
     weights: Floats
-    inverse_gram: Floats
+    inverse_gram: Inverse
 
     @classmethod
     def of(cls, design: Design, weights: Floats) -> "LeastSquares":
         cells, cell = distinct_rows(design)
         matrix = Matrix(cells)
         gram = matrix.gram(np.bincount(cell, weights).astype(float))
-        return cls(matrix, cell, weights, invert_gram(gram, cells))
+        return cls(matrix, cell, weights, invert_gram(gram))
 
     def totals(self, values: Floats) -> Floats:
         """Return Xᵀ · values, which is their total in each level."""
@@ -35,9 +35,13 @@ class LeastSquares:
         """Return X · coefficients for each row."""
         return np.asarray(self.matrix.times(coefficients[None])[0, self.cell])
 
+    def solve(self, totals: Floats) -> Floats:
+        """Return (Xᵀ W X)⁻¹ · totals."""
+        return np.asarray(self.inverse_gram.times(totals[None])[0])
+
     def coefficients(self, weighted: Floats) -> Floats:
         """Return (Xᵀ W X)⁻¹ Xᵀ · weighted, where `weighted` is the response times the weights."""
-        return self.inverse_gram @ self.totals(weighted)
+        return self.solve(self.totals(weighted))
 
     def fitted(self, response: Floats) -> Floats:
         return self.scores(self.coefficients(self.weights * response))
@@ -50,4 +54,4 @@ class LeastSquares:
         """Return the part of each row's fit that its own person's rows decide."""
         person_weights = np.bincount(person, self.weights)[person]
         person_weights[self.weights <= 0] = 0
-        return np.minimum(person_weights * self.matrix.quadratic_form(self.inverse_gram)[self.cell], 1)
+        return np.minimum(person_weights * self.matrix.quadratic_form(self.inverse_gram.entries)[self.cell], 1)

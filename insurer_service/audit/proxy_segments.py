@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from insurer_service.audit.prices import AuditedPrice
 from insurer_service.audit.sizes import size_interval
@@ -12,6 +13,7 @@ from insurer_service.pricing.segments import SMALLEST_SEGMENT, segments_of
 from shared.records import Floats
 
 _NAMED_SEGMENTS = 5
+_COVERED = 0.99
 
 
 def _effect(segment: dict[str, Any]) -> float:
@@ -33,13 +35,17 @@ def by_segment(audited: AuditedPrice, on_all: Floats, on_sample: Floats) -> dict
         counts = np.bincount(sample_codes)
         sampled_levels = np.flatnonzero(counts)
 
-        is_in_level = sample_codes[:, None] == sampled_levels
-        means = on_sample @ (is_in_level / counts[sampled_levels])
+        averaging = sparse.csr_array((1 / counts[sample_codes], (np.arange(len(sample_codes)), sample_codes)))
+        means = on_sample @ averaging[:, sampled_levels]
         # The sample gives only the errors. The estimate comes from every row.
-        book_means = np.bincount(codes, weights * on_all)[sampled_levels] / shares[sampled_levels]
-        means += book_means - means[ESTIMATE]
+        book_means = np.bincount(codes, weights * on_all) / np.maximum(shares, 1e-300)
+        means += book_means[sampled_levels] - means[ESTIMATE]
 
-        factors.append({"factor": name, "size": size_interval(means, shares[sampled_levels])})
+        # The sample misses most levels of a large factor. It then speaks for those, by its own weights.
+        is_covered = shares[sampled_levels].sum() > _COVERED
+        level_weights = shares[sampled_levels] if is_covered else counts[sampled_levels] / counts.sum()
+        mean_square = None if is_covered else float(book_means**2 @ shares)
+        factors.append({"factor": name, "size": size_interval(means, level_weights, mean_square)})
         for code, effect in zip(sampled_levels, intervals(means), strict=True):
             share = float(shares[code])
             if effect and share >= SMALLEST_SEGMENT:

@@ -4,6 +4,7 @@ Today's tariff may follow a factor more closely than the model does. The audit h
 finer grain, or a price that follows age within a band would pass for one that follows the group.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,10 @@ from shared.tables.labels import read_levels
 _FEWEST_BANDS = 10
 _MOST_BANDS = 100
 _ROWS_PER_BAND = 200
-# Over all the factors. Beyond this, the levels with the fewest rows share one.
+# Beside the largest factor, the others have this many levels in all, or fewer if their products with its levels would
+# be too many. Beyond that, the levels with the fewest rows share one.
 _MOST_LEVELS = 5000
+_MOST_PRODUCTS = 25_000_000
 # The TTP learns no more of a banded number than which of this many equal slices of the book it is in.
 _SLICES = 25
 
@@ -46,12 +49,19 @@ def _without_rarest(codes: Indices, most: int) -> Indices:
     return np.asarray(np.minimum(rank, most - 1)[codes])
 
 
-def _levels(book: Book, name: str, most: int) -> tuple[LevelFactor, Indices]:
+def _levels(book: Book, names: list[str]) -> Iterator[tuple[LevelFactor, Indices]]:
+    """Yield each categorical factor with its fitted rows' codes."""
     # An empty cell has the code −1.
-    codes = read_levels(book.table, name, limits.LEVELS_BEFORE_MERGING).codes[book.fitted_rows] + 1
-    codes = _without_rarest(codes, most)
-    labels = [str(code) for code in range(int(codes.max()) + 1)]
-    return LevelFactor(name=name, labels=labels, codes={}, empty_code=None, reference=""), codes
+    found = [read_levels(book.table, name, limits.LEVELS_BEFORE_MERGING).codes[book.fitted_rows] + 1 for name in names]
+    counts = [int(codes.max()) + 1 for codes in found]
+    largest = min(max(counts, default=1), limits.LEVELS_PER_FACTOR)
+    room = min(_MOST_LEVELS, _MOST_PRODUCTS // largest)
+    for position, (name, codes) in enumerate(zip(names, found, strict=True)):
+        is_largest = position == np.argmax(counts)
+        codes = _without_rarest(codes, largest if is_largest else max(room, _MOST_BANDS))
+        labels = [str(code) for code in range(int(codes.max()) + 1)]
+        room -= 0 if is_largest else len(labels)
+        yield LevelFactor(name=name, labels=labels, codes={}, empty_code=None, reference=""), codes
 
 
 def _bands(name: str, values: Floats) -> BandFactor:
@@ -113,10 +123,7 @@ def raw_factors(book: Book, transform: Transform) -> RawFactors:
         columns.append(values)
         codes.append(bands.bands(values))
         sizes.append(len(bands.labels))
-    room = _MOST_LEVELS
-    for name in categorical:
-        factor, level_codes = _levels(book, name, max(room, _MOST_BANDS))
-        room -= len(factor.labels)
+    for factor, level_codes in _levels(book, categorical):
         factors.append(factor)
         columns.append(level_codes)
         codes.append(level_codes)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from insurer_service import compatibility
 from insurer_service.audit.columns import audit_columns
 from insurer_service.compatibility import NEWEST, TtpFeatures
 from insurer_service.portfolios.book import Book
 from insurer_service.pricing.rating import OwnModel, Part
 from insurer_service.pricing.records import Draft
+from insurer_service.spec import ModelSpec
 from insurer_service.transforms import diagnosis
 from insurer_service.transforms.learning import learn_factors
 from insurer_service.transforms.monotone import monotone_steps
@@ -21,10 +23,11 @@ from insurer_service.unaware.boosted import flexible_price
 from insurer_service.unaware.glm import fit_glm
 from insurer_service.unaware.interface import TrainingData, UnawareFit
 from insurer_service.unaware.kinds import kind_for
-from shared import limits
 from shared.design.design import Design
+from shared.design.partition import Partition
+from shared.design.size import check_design_size
 from shared.errors import InputError
-from shared.messages import AsPriced, AuditColumns, FitRequest
+from shared.messages import DRAWS, FEWEST_DRAWS, AsPriced, AuditColumns, FitRequest
 from shared.options import ParityOptions
 from shared.records import Floats, Octets
 from shared.tables.text import fold
@@ -34,6 +37,8 @@ _TOO_FAR_OUT = (
     "bands with transform.edges."
 )
 _LARGEST_PRICE = 1e30
+_FEWEST_GROUPS = 2
+_DRAWN_VALUES = 200_000
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,25 @@ def _fit_unaware(
     return unaware, flexible_price(data, warnings)
 
 
-def _learn_transform(book: Book, warnings: list[str]) -> tuple[Transform, dict[str, np.ndarray], Design]:
+def _check_size(transform: Transform, spec: ModelSpec, features: TtpFeatures) -> None:
+    """Refuse what no attribute set could be fitted on. Only the TTP knows the number of groups, so it checks again."""
+    compatibility.refuse_large_design(transform.sizes, transform.width, features)
+    is_plain = spec.fit.estimator == "residual" and spec.parity is None and spec.transform.kind != "network"
+    check_design_size(Partition.of(transform.sizes, transform.width), _FEWEST_GROUPS, eliminates_levels=is_plain)
+
+
+def _draws_for(design: Design) -> int:
+    """Each draw of the errors has a number for every level, so a large factor gets fewer draws."""
+    if design.large_factor is None:
+        return DRAWS
+    return int(np.clip(_DRAWN_VALUES // design.width, FEWEST_DRAWS, DRAWS))
+
+
+def _learn_transform(
+    book: Book, features: TtpFeatures, warnings: list[str]
+) -> tuple[Transform, dict[str, np.ndarray], Design]:
     transform, values = learn_factors(book, warnings)
-    if transform.width > limits.COEFFICIENTS // 2:
-        raise InputError(
-            f"The factors have {transform.width:,} levels together; the limit is {limits.COEFFICIENTS // 2:,}."
-        )
+    _check_size(transform, book.spec, features)
     if book.spec.transform.kind == "network" and transform.factors:
         transform = _with_network(book, transform, values)
     design = transform.design(values, len(book.y))
@@ -166,7 +184,7 @@ def prepare(
     spec, sent = book.spec, book.exposed_rows
     warnings = book.warnings(is_part=is_part)
     without_offset = book.without_offset()
-    transform, values, design = _learn_transform(without_offset, warnings)
+    transform, values, design = _learn_transform(without_offset, features, warnings)
     # Hashing keeps one core in Python, while the fits mostly run outside it.
     with ThreadPoolExecutor(1) as pool:
         pseudonyms = pool.submit(pseudonymise, book.ids)
@@ -201,6 +219,7 @@ def prepare(
         has_base_price=spec.base_price is not None,
         as_priced=as_priced,
         audit=audit,
+        draws=_draws_for(design),
     )
     figures_cover = [severity.part.model] if severity else []
     draft = Draft(**model.own_fields(), warnings=warnings, figures_cover=figures_cover, glm=unaware.plain_glm)

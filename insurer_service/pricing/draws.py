@@ -139,5 +139,5 @@ def sampled(priced: PricedBook) -> Sample:
     order = np.argsort(priced.as_fitted.fair, kind="stable")
     rows = order[spread_evenly(priced.book.v[order], count)]
     inputs = [part_inputs.take(rows) for part_inputs in priced.as_fitted.inputs]
-    draws = len(priced.evidence[0].result.share_errors)
+    draws = min(len(evidence.result.share_errors) for evidence in priced.evidence)
     return Sample(rows, _drawn(priced, inputs, draws))

@@ -10,7 +10,7 @@ from shared.design.matrix import Matrix
 from shared.heads.heads import Heads
 from shared.heads.splitting import Split
 from shared.records import Floats
-from shared.solver.scoring import solve
+from shared.solver.elimination import Inverse
 
 
 def _columns_with(transform: Transform, names: set[str]) -> list[int]:
@@ -46,8 +46,8 @@ def _boosted(part: Part, project: Projection, columns: list[int]) -> Part:
     split = Split(group_logits=without(part.split.group_logits))
     lost = np.log(part.split.prices(part.heads, cells, ones) / split.prices(heads, cells, ones))
     gram = matrix.gram(weights)
-    ridge = np.diag(1e-7 * np.diag(gram) + 1e-12)
-    tilt = solve(gram + ridge, matrix.totals(lost * weights).T).T
+    inverse = Inverse(gram.plus_diagonal(1e-7 * gram.diagonal() + 1e-12))
+    tilt = inverse.times(matrix.totals(lost * weights)[:, None])[:, 0]
     # The trees are monotone already, and so is the GLM that they start from.
     glm = part.unaware.linear_coefficients
     monotone_tilt = Heads.linear("log", project(glm + tilt) - glm)

@@ -40,7 +40,7 @@ def _claims_as_priced(priced: PricedBook) -> Floats:
 def along_factors(priced: PricedBook, others: dict[str, Floats]) -> list[dict[str, Any]]:
     """Exposure-weighted means over the policies in each level of each factor, also of some `others` prices."""
     v, rows, factors = priced.book.v, priced.as_fitted, list(priced.rating.factors.values())
-    codes, labels = np.empty((len(factors), len(v)), np.int16), []
+    codes, labels = np.empty((len(factors), len(v)), np.int32), []
     for at, factor in enumerate(factors):
         codes[at], own = segments_of(factor, priced.book.table)
         labels.append(own)

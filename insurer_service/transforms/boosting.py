@@ -48,7 +48,7 @@ _SETTINGS = {
     "min_child_weight": 10,
     "lambda": 50,
     "max_delta_step": 1,
-    "max_cat_to_onehot": 1 << 15,
+    "max_cat_to_onehot": 1 << 16,
     "base_score": 0,
     "disable_default_eval_metric": True,
     "verbosity": 0,

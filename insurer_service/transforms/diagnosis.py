@@ -10,6 +10,7 @@ from shared.errors import listing, quoted
 from shared.parallel.blocks import on_threads, split
 from shared.records import Floats
 from shared.solver.families import Family
+from shared.solver.leverage import Reduced
 
 _SAMPLE_ROWS = 50_000
 _RECOVERABLE = 0.8
@@ -26,11 +27,13 @@ def _explained(gram: Floats, known: list[int], wanted: list[int]) -> float:
 
 def collinear_factors(transform: Transform, design: Design) -> list[str]:
     (gram,) = on_threads(split(design, np.ones(design.rows)))(lambda block: (block.matrix.gram(*block.data),))
-    scale = np.sqrt(np.maximum(np.diag(gram), 1))
-    # With a tiny ridge, a column that the earlier ones span leaves a pivot of about that size.
-    pivots = np.diag(np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram)))) ** 2
+    complement = Reduced.of(gram).complement
+    # With a tiny ridge, a column that the earlier ones span leaves a pivot of about that size. A large factor's
+    # levels count as the earliest.
+    pivots = np.ones(design.width)
+    pivots[gram.partition.dense] = np.diag(np.linalg.cholesky(complement + 1e-11 * np.eye(len(complement)))) ** 2
     # Every coded factor has one spare level.
-    spare = [t.name for t in transform.terms if t.factor and (pivots[t.columns] < 1e-8).sum() > (t.labels is not None)]
+    spare = [t.name for t in transform.terms if t.factor and (pivots[t.columns] < 1e-7).sum() > (t.labels is not None)]
     if not spare:
         return []
     named = listing(map(quoted, dict.fromkeys(spare)))
@@ -76,7 +79,7 @@ def lost_factors(transform: Transform, values: dict[str, np.ndarray], rows: int)
         encoded = transform.encode(some, len(next(iter(some.values()))))
         hidden = transform.network.scores(encoded)
         both = Design(numbers=np.vstack([hidden, encoded.numbers]), codes=encoded.codes, sizes=encoded.sizes)
-        gram = Matrix(both).gram(np.ones(both.rows))
+        gram = Matrix(both).gram(np.ones(both.rows)).full()
         for term in Transform(factors=transform.factors).terms:
             share = _explained(gram, list(range(1, 1 + len(hidden))), [c + len(hidden) for c in term.columns])
             kept[term.name] = min(share, kept.get(term.name, 1))

@@ -11,7 +11,7 @@ from pydantic import AfterValidator
 
 from shared import limits
 from shared.errors import InputError, listing, quoted
-from shared.records import Flags, Floats, Indices, Record
+from shared.records import Flags, Floats, Indices, Record, code_type
 from shared.tables.labels import read_levels
 from shared.tables.numbers import read_number, require_readable, try_numbers
 from shared.tables.single_precision import all_as_meant, as_meant, edges_as_meant
@@ -49,6 +49,10 @@ class LevelFactor(Record):
         return code_key if self.keeps_zeros else level_key
 
     @cached_property
+    def code_type(self) -> type[np.signedinteger[Any]]:
+        return code_type([len(self.labels)])
+
+    @cached_property
     def _lookup(self) -> dict[Any, int]:
         lookup: dict[Any, int] = {self.key(level): code for level, code in self.codes.items()} | self.codes
         return lookup if self.empty_code is None else lookup | {None: self.empty_code, "": self.empty_code}
@@ -72,15 +76,15 @@ class LevelFactor(Record):
         # Python takes True for 1, so only values of one kind may share a look-up.
         if kinds and len(kinds - {str, type(None)}) <= 1 and not kinds & {list, dict}:
             known = {value: self.code_of(value) for value in set(values)}
-            return np.array([known[value] for value in values], np.int16)
-        return np.array([self.code_of(value) for value in values], np.int16)
+            return np.array([known[value] for value in values], self.code_type)
+        return np.array([self.code_of(value) for value in values], self.code_type)
 
     def _knows_a_label(self, table: Table) -> bool:
         return any(self.key(label) in self._lookup for label in table.layout.codes[table.position(self.name)])
 
     def from_table(self, table: Table) -> Indices:
         found = read_levels(table, self.name, limits.LEVELS_BEFORE_MERGING, self.key)
-        codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], np.int16)[found.codes]
+        codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], self.code_type)[found.codes]
         if (unseen := codes == _UNKNOWN).any():
             # A model that was fitted on the codes still prices a file that has labels on them.
             if (unlabelled := table.codes_behind(self.name)) and not self._knows_a_label(table):

@@ -92,10 +92,10 @@ class _Learner:
                     f"No level of {quoted(name)} has {self._fewest}. If it is a date, turn it into a number."
                 )
             return None, seen
-        if is_kept.sum() >= limits.LEVELS_PER_FACTOR:
+        if is_kept.sum() > limits.LEVELS_PER_FACTOR:
             raise InputError(
                 f"Column {quoted(name)} has {is_kept.sum():,} levels once the thin ones are merged; the limit is "
-                f"{limits.LEVELS_PER_FACTOR - 1:,}. Raise transform.min_level_people, or use a coarser column."
+                f"{limits.LEVELS_PER_FACTOR:,}. Raise transform.min_level_people, or use a coarser column."
             )
         largest = int((self._exposure(seen, len(labels)) * is_kept).argmax())
         recode = np.cumsum(is_kept) - 1
@@ -123,7 +123,7 @@ class _Learner:
             reference=[*found.labels, ""][largest],
             keeps_zeros=found.key is code_key,
         )
-        return factor, recode.astype(np.int16)[seen]
+        return factor, recode.astype(factor.code_type)[seen]
 
     def _empties(self, name: str, values: Floats, stand_in: str) -> tuple[bool, bool]:
         """Whether there are empty cells, and whether enough of them for a coefficient."""
@@ -231,10 +231,10 @@ class _Learner:
 
     def interaction(self, sides: list[Factor], columns: list[np.ndarray]) -> Interaction:
         names, size = (sides[0].name, sides[1].name), side_size(sides[0]) * side_size(sides[1])
-        if size > limits.LEVELS_PER_FACTOR:
+        if size > limits.PAIRS_PER_INTERACTION:
             raise InputError(
                 f"The interaction of {listing(map(quoted, names))} has {size:,} pairs of levels; "
-                f"the limit is {limits.LEVELS_PER_FACTOR:,}."
+                f"the limit is {limits.PAIRS_PER_INTERACTION:,}."
             )
         first, second = map(side_codes, sides, columns)
         people = self._people(first * side_size(sides[1]) + second, size)

@@ -9,11 +9,14 @@ import numpy as np
 from insurer_service.transforms.factors import BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.interactions import side_size
 from insurer_service.transforms.transform import Transform
+from shared.design.arrowhead import Arrowhead
 from shared.design.design import Design, distinct_rows
 from shared.design.matrix import Matrix
 from shared.errors import InputError, quoted
 from shared.records import Floats
+from shared.solver.elimination import Inverse
 from shared.solver.families import Family
+from shared.solver.leverage import Reduced
 from shared.tables.text import fold
 
 _MOST_STEPS = 5000
@@ -63,7 +66,7 @@ def monotone_steps(transform: Transform, asked: Mapping[str, str]) -> Floats:
     """(steps, width): the differences of coefficients that may not be negative."""
     signs = zip(transform.factors, directions(transform.factors, asked), strict=True)
     steps = [sign * _steps_along(transform, factor) for factor, sign in signs if sign]
-    return np.unique(np.vstack([np.empty((0, transform.width)), *steps]), axis=0)
+    return np.unique(np.vstack(steps), axis=0) if steps else np.empty((0, transform.width))
 
 
 @dataclass(frozen=True)
@@ -80,14 +83,29 @@ class Projection:
         cells, cell = distinct_rows(design)
         return cls(steps, cells, np.bincount(cell, v).astype(float), family)
 
-    def _nearest(self, coefficients: Floats, root: Floats) -> Floats:
+    def _nearest(self, coefficients: Floats, gram: Arrowhead) -> Floats:
+        """Return the monotone coefficients that are nearest in the metric of `gram`.
+
+        A large factor's levels are eliminated, and then follow the other coefficients' move.
+        """
+        if self.steps[:, gram.partition.levels].any():
+            # It is an interaction with a monotone factor, so its levels are constrained too.
+            gram = gram.as_corner()
+        partition, reduced = gram.partition, Reduced.of(gram)
+        root = np.linalg.cholesky(reduced.complement) * reduced.scale[:, None]
+        dense = coefficients[partition.dense]
+        move = self._nearest_dense(dense, self.steps[:, partition.dense], root) - dense
+        return np.asarray(coefficients + partition.join(move, -move[None] @ reduced.means)[0])
+
+    @staticmethod
+    def _nearest_dense(coefficients: Floats, steps: Floats, root: Floats) -> Floats:
         """In the metric root · rootᵀ, by Lawson and Hanson's reduction to non-negative least squares."""
         from scipy.optimize import nnls
 
-        lacking = _MARGIN * max(np.abs(coefficients).max(), 1) - self.steps @ coefficients
+        lacking = _MARGIN * max(np.abs(coefficients).max(), 1) - steps @ coefficients
         if (lacking <= 0).all():
             return coefficients
-        system = np.vstack([np.linalg.solve(root, self.steps.T), lacking / lacking.max()])
+        system = np.vstack([np.linalg.solve(root, steps.T), lacking / lacking.max()])
         target = np.eye(1, len(system), len(root))[0]
         left = system @ nnls(system, target, maxiter=30 * len(lacking))[0] - target
         return np.asarray(coefficients - lacking.max() * np.linalg.solve(root.T, left[:-1] / left[-1]))
@@ -101,10 +119,11 @@ class Projection:
             pull = self.exposure * family.slope(means) / family.variance(means)
             scale = pull @ family.slope(means)
             gram = matrix.gram(pull * family.slope(means) / scale)
-            gram += np.diag(1e-6 * np.diag(gram) + 1e-12)
-            step = np.linalg.solve(gram, matrix.totals((pull * (prices - means) / scale)[None])[0])
-            before, at = at, self._nearest(at + step, np.linalg.cholesky(gram))
-            if (at - before) @ gram @ (at - before) <= 1e-12 * max(np.abs(at).max(), 1) ** 2:
+            gram = gram.plus_diagonal(1e-6 * gram.diagonal() + 1e-12)
+            (step,) = Inverse(gram).times(matrix.totals((pull * (prices - means) / scale)[None]))
+            before, at = at, self._nearest(at + step, gram)
+            move = (at - before)[None]
+            if np.vdot(move, gram.times(move)) <= 1e-12 * max(np.abs(at).max(), 1) ** 2:
                 break
         if (self.steps @ at < 0).any():
             raise InputError("The prices cannot be held monotone. Use fewer interactions or wider bands.")

@@ -11,7 +11,7 @@ from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, 
 from insurer_service.transforms.interactions import Interaction
 from shared.design.design import Design
 from shared.heads.heads import Network
-from shared.records import Record
+from shared.records import Record, code_type
 from shared.tables.table import Table
 
 HIDDEN = "(network)"
@@ -112,7 +112,8 @@ class Transform(Record):
         return {factor.name: factor.from_table(table) for factor in self.factors}
 
     def encode(self, values: dict[str, np.ndarray], rows: int) -> Design:
-        numbers, codes = np.empty((len(self.numeric), rows)), np.empty((len(self.coded), rows), np.int16)
+        numbers = np.empty((len(self.numeric), rows))
+        codes = np.empty((len(self.coded), rows), code_type(self.sizes))
         for index, number in enumerate(self.numeric):
             numbers[index] = number.standardised(values[number.name])
         for index, factor in enumerate(self.coded):
@@ -139,9 +140,9 @@ class Transform(Record):
         return Design(numbers=np.vstack([encoded.numbers, hidden]), codes=encoded.codes, sizes=encoded.sizes)
 
     def name_columns(self, columns: list[int]) -> list[str]:
-        names = []
+        names, wanted = [], set(columns)
         for term in self.terms:
-            hit = [index for index, column in enumerate(term.columns) if column in columns]
+            hit = [index for index, column in enumerate(term.columns) if column in wanted]
             if term.labels is None or len(hit) == len(term.columns):
                 names += [term.name] if hit else []
             else:

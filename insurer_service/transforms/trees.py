@@ -15,7 +15,7 @@ import numpy as np
 
 from insurer_service.transforms.factors import Edges
 from shared.design.design import Design, distinct_rows
-from shared.records import Floats, Masks, Record
+from shared.records import Floats, Masks, Record, code_type
 
 MOST_LEAVES = 32
 _CHUNK_VALUES = 1 << 17
@@ -33,7 +33,7 @@ class Grid(Record):
         return [None if edges is None else np.array(edges) for edges in self.edges]
 
     def encode(self, columns: Sequence[np.ndarray]) -> Design:
-        codes = np.empty((len(columns), len(columns[0])), np.int16)
+        codes = np.empty((len(columns), len(columns[0])), code_type(self.sizes))
         for index, (values, edges) in enumerate(zip(columns, self._edges, strict=True)):
             if edges is None:
                 codes[index] = values

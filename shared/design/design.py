@@ -10,7 +10,8 @@ import polars as pl
 from pydantic import model_validator
 
 from shared import limits
-from shared.records import Codes, Flags, Floats, Indices, Record
+from shared.design.partition import Partition, large_factor
+from shared.records import FactorCodes, Flags, Floats, Indices, Record
 
 _BLOCK = 1 << 16
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -20,14 +21,15 @@ class Design(Record):
     """One array row per factor. Coefficients run: intercept, numbers, then every level of each factor."""
 
     numbers: Floats
-    codes: Codes
+    codes: FactorCodes
     sizes: list[int]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.numbers.ndim != 2 or self.codes.shape != (len(self.sizes), self.numbers.shape[1]):
             raise ValueError("numbers and codes disagree in shape")
-        if not all(1 <= size <= limits.LEVELS_PER_FACTOR for size in self.sizes):
+        # Merged levels and empty cells each add one.
+        if not all(1 <= size <= limits.LEVELS_PER_FACTOR + 2 for size in self.sizes):
             raise ValueError("a factor has too few or too many levels")
         return self
 
@@ -47,6 +49,14 @@ class Design(Record):
     def level_columns(self) -> list[Indices]:
         starts = accumulate(self.sizes, initial=1 + len(self.numbers))
         return [np.arange(start, end) for start, end in pairwise(starts)]
+
+    @property
+    def large_factor(self) -> int | None:
+        return large_factor(self.sizes, self.width)
+
+    @property
+    def partition(self) -> Partition:
+        return Partition.of(self.sizes, self.width)
 
     def is_sound(self) -> bool:
         """Whether the values are in range, which a receiver checks once."""

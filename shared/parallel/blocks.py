@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from shared.design.arrowhead import Arrowhead
 from shared.design.design import Design
 from shared.design.matrix import Matrix
 from shared.records import Floats
 
 _BLOCK_ROWS = 50_000
+_ROWS_PER_LEVEL = 8
 _THREADS = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
 
 
@@ -54,16 +56,21 @@ def by_blocks(function: Callable[[slice], Floats], rows: int, size: int = _BLOCK
     return whole
 
 
+def block_size(design: Design) -> int:
+    """Each block has sums for every level of a large factor, so it needs several rows a level to be worth them."""
+    return max(_BLOCK_ROWS, _ROWS_PER_LEVEL * design.partition.level_count)
+
+
 def split(design: Design, *data: Floats) -> list[Block]:
     """Equal blocks. Each array of `data` has the rows on its last axis."""
 
     def block(rows: slice) -> Block:
         return Block(Matrix(design.take(rows)), tuple(array[..., rows] for array in data))
 
-    return list(on_blocks(block, design.rows))
+    return list(on_blocks(block, design.rows, block_size(design)))
 
 
-def quadratic_forms(matrices: Sequence[Matrix], middle: Floats) -> Floats:
+def quadratic_forms(matrices: Sequence[Matrix], middle: Arrowhead) -> Floats:
     return np.concatenate(list(_THREADS.map(lambda matrix: matrix.quadratic_form(middle), matrices)))
 
 

@@ -6,10 +6,13 @@ must make the same calls in the same order: no call may depend on a peer's own r
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from shared.design.arrowhead import Arrowhead
 from shared.design.design import Design, largest
 from shared.records import Flags, Floats, Indices
 
@@ -24,6 +27,8 @@ _DIGITS = np.arange(256, dtype=np.uint64)
 def combine(how: str, values: list[Any]) -> Any:
     if isinstance(values[0], tuple):
         return tuple(combine(how, list(each)) for each in zip(*values, strict=True))
+    if isinstance(values[0], Arrowhead):
+        return reduce(add, values)
     if how == "joined":
         return np.concatenate(values, axis=-1)
     return np.sum(values, axis=0) if how == "total" else np.max(values, axis=0)
@@ -40,7 +45,7 @@ class Peers:
         return cast(Value, self.exchange(how, value)) if self.exchange else value
 
     def total(self, value: Value) -> Value:
-        """Of a number, an array, or a tuple of those."""
+        """Of a number, an array, an arrowhead matrix, or a tuple of those."""
         return self._ask("total", value)
 
     def highest(self, value: Value) -> Value:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from shared.records import Flags, Floats
-from shared.solver.leverage import leverages
+from shared.solver.leverage import Reduced, leverages
 from ttp_service.exact import guards
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.exact.guards import FEW, Clearance, refusal, top_share
@@ -106,9 +106,7 @@ def _has_marking_number(sample: Sample, rare: Flags) -> bool:
     layout, numbers = sample.public.layout, sample.design.number_columns
 
     def from_numbers(rows: Flags) -> int:
-        gram = layout.gram(layout.by_cell(rows * 1.0))
-        scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        gram /= np.outer(scale, scale)
+        gram = Reduced.of(layout.gram(layout.by_cell(rows * 1.0))).complement
         without = np.delete(np.delete(gram, numbers, 0), numbers, 1)
         return int((np.linalg.eigvalsh(gram) > 1e-11).sum()) - int((np.linalg.eigvalsh(without) > 1e-11).sum())
 

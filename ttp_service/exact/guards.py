@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shared.design.arrowhead import Arrowhead
 from shared.design.design import distinct
 from shared.errors import RefusedFitError
 from shared.parallel.blocks import by_blocks
@@ -65,9 +66,9 @@ def _check_leverage(sample: Sample, weights: Floats, settings: TtpSettings) -> N
     raise leverage_refusal(sample, by_row, inverse, settings)
 
 
-def leverage_refusal(sample: Sample, by_row: Floats, inverse: Floats, settings: TtpSettings) -> RefusedFitError:
+def leverage_refusal(sample: Sample, by_row: Floats, inverse: Arrowhead, settings: TtpSettings) -> RefusedFitError:
     worst = sample.peers.joined_rows(sample.design.take(sample.peers.top(by_row, 1))).column_totals(np.ones(1))
-    parts = (worst * (inverse @ worst))[1:]
+    parts = (worst * inverse.times(worst[None])[0])[1:]
     columns = np.flatnonzero(parts >= parts.max(initial=0) / 2) + 1
     return refusal(
         f"the design singles out a few people (leverage above {settings.max_leverage:.3g}). Merge thin levels "

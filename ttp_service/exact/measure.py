@@ -18,7 +18,7 @@ class ExactMeasure:
         layout = query.layout
         reported = self.reported[layout.person]
         by_level = (layout.by_cell(query.weights * (reported == level)) for level in range(self.levels))
-        return np.array([layout.totals(weights) for weights in by_level]) @ query.basis.T
+        return query.basis.times(np.array([layout.totals(weights) for weights in by_level]))
 
     def noise(self, parts: int) -> float:
         return 0.0

@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import get_args
+from typing import Any, get_args
 
 import sqlalchemy as sa
 
@@ -35,6 +35,8 @@ from ttp_service.schema import attribute_sets, fits
 _ABANDONED_SECONDS = 24 * 3600
 # And so are the rows' prices, if the insurer never confirms them.
 _UNFETCHED_SECONDS = 7 * 24 * 3600
+
+_OFFERED: dict[str, Any] = {"audits_groups": True, "fits_territories": True}
 
 
 class Tariff(Record):
@@ -132,9 +134,9 @@ def terms(ttp: Ttp, caller: Caller, name: str, enquiry: Enquiry) -> Terms:
         is_level = None if enquiry.level is None else has_level(ttp, connection, row, enquiry.level)
         if row["release_epsilon"] is None:
             fits_left = max(catalogue.budget_of(ttp, row) - row["fits_spent"], 0)
-            return Terms(estimators=estimators, fits_left=fits_left, audits_groups=True, has_level=is_level)
+            return Terms(estimators=estimators, fits_left=fits_left, has_level=is_level, **_OFFERED)
         release = ledger.statement(connection, row, enquiry.release_epsilon)
-        return Terms(estimators=["residual"], release=release, audits_groups=True, has_level=is_level)
+        return Terms(estimators=["residual"], release=release, has_level=is_level, **_OFFERED)
 
 
 def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:

@@ -12,7 +12,8 @@ neighbours too. Levels that are quantiles are chosen privately, and charged to t
    keep probability, which are public. All else that a fit does, refusals included, follows from what the insurer
    sent and from what *measure* returned, so it tells nothing more.
 2. `mechanism.bounded_sums` adds up each person's rows, and turns the result into whole numbers with a norm of at most
-   GRID, whatever it was. A person adds that vector to the sum of their stored level, or to none. Between neighbours
+   GRID, whatever it was. That norm takes in their coordinates on a large factor's levels, which are kept sparse.
+   A person adds that vector to the sum of their stored level, or to none. Between neighbours
    the sums therefore differ in at most two levels, by at most √2 · GRID in all. On a cluster, a person's rows
    are all on one shard, which bounds them; `sharded` adds up the shards' whole numbers before any noise is drawn.
 3. `mechanism.add_noise` adds OpenDP's exact discrete Gaussian, and OpenDP confirms that this is ρ-zCDP (Canonne,

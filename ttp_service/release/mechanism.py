@@ -9,10 +9,11 @@ from scipy import sparse
 from shared.parallel.blocks import on_blocks
 from shared.records import Floats, Indices
 from ttp_service.release.accounting import UNITS_PER_RHO
+from ttp_service.sums.basis import Basis
 from ttp_service.sums.measuring import Query
 from ttp_service.sums.sparse import sparse_rows
 
-# With at most 2¹⁴ dimensions and 2³⁸ people, neither a squared norm nor a sum overflows 64 bits.
+# With at most 2¹⁴ dense dimensions and 2³⁸ people, neither a squared norm nor a sum overflows 64 bits.
 GRID = 1 << 24
 _MOST_DIMENSIONS = 1 << 14
 _SENSITIVITY = math.sqrt(2) * GRID * (1 + 1e-12)
@@ -33,12 +34,44 @@ def on_grid(vectors: Floats) -> Integers:
     return np.asarray(whole)
 
 
+def _spread_over_levels(by_level: sparse.csr_array, norms: Floats, lengths: Integers) -> Integers:
+    """Return each person's entries as whole numbers with a norm of at most their `lengths`, whatever they hold."""
+    owner = np.arange(len(lengths)).repeat(np.diff(by_level.indptr))
+    directions = np.nan_to_num(by_level.data / norms[owner], nan=0, posinf=0, neginf=0).clip(-1, 1)
+    whole = (directions * lengths[owner]).astype(np.int64)
+    squares = np.zeros(len(lengths), np.int64)
+    np.add.at(squares, owner, whole**2)
+    whole[(squares > lengths**2)[owner]] = 0
+    return np.asarray(whole)
+
+
+def _sums_by_report(persons: sparse.csr_array, basis: Basis, reported: Indices, levels: int) -> Integers:
+    """Bound each row of `persons` in the basis, and add them up by their stored level.
+
+    A person has few of a large factor's levels. Their norm is bounded as one more coordinate, and then spread back.
+    """
+    dense, by_level = basis.of_rows(persons)
+    size = dense.shape[1]
+    sums = np.zeros((levels, basis.coordinates.width), np.int64)
+    if len(basis.scales):
+        norms = np.sqrt(by_level.power(2).sum(axis=1))
+        vectors = on_grid(np.column_stack([dense, norms]))
+        entries = _spread_over_levels(by_level, norms, lengths=vectors[:, size])
+        report = reported.repeat(np.diff(by_level.indptr))
+        has_record = report >= 0
+        np.add.at(sums, (report[has_record], size + by_level.indices[has_record]), entries[has_record])
+    else:
+        vectors = on_grid(dense)
+    sums[:, :size] = [vectors[reported == level, :size].sum(axis=0) for level in range(levels)]
+    return sums
+
+
 def bounded_sums(query: Query, reported: Indices, levels: int) -> Integers:
     """(levels, dimensions). `reported` is each person's stored level, or negative for none."""
-    layout, size = query.layout, len(query.basis)
-    if size > _MOST_DIMENSIONS:
+    layout, size = query.layout, len(query.basis.mixing)
+    if size >= _MOST_DIMENSIONS:
         raise ValueError("the query has too many dimensions")
-    order, basis = np.argsort(layout.person, kind="stable"), np.ascontiguousarray(query.basis.T)
+    order = np.argsort(layout.person, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(layout.person, minlength=len(reported))))
 
     def sums_of(people: slice) -> Integers:
@@ -49,13 +82,13 @@ def bounded_sums(query: Query, reported: Indices, levels: int) -> Integers:
         entries = len(design.data) // max(len(rows), 1)
         with np.errstate(all="ignore"):
             weighted = design.data * query.weights[rows].repeat(entries)
-            persons = sparse.csr_array(
-                (weighted, design.indices, (bounds - bounds[0]) * entries), (len(bounds) - 1, len(basis))
-            )
-            vectors = on_grid(persons @ basis)
-        return np.array([vectors[reported[people] == level].sum(axis=0) for level in range(levels)])
+            shape = (len(bounds) - 1, layout.cells.width)
+            persons = sparse.csr_array((weighted, design.indices, (bounds - bounds[0]) * entries), shape)
+            return _sums_by_report(persons, query.basis, reported[people], levels)
 
-    return sum(on_blocks(sums_of, len(reported), max(_CHUNK_VALUES // size, 1)), np.zeros((levels, size), np.int64))
+    chunk = max(_CHUNK_VALUES // size, len(query.basis.scales), 1)
+    nothing = np.zeros((levels, query.basis.coordinates.width), np.int64)
+    return sum(on_blocks(sums_of, len(reported), chunk), nothing)
 
 
 def noise_scale(units: int) -> float:

@@ -9,7 +9,8 @@ from shared.parallel.blocks import by_blocks
 from shared.parallel.peers import Peers
 from shared.records import Floats
 from ttp_service.residual.centring import Centring
-from ttp_service.residual.whitening import CONSTANT, INTERCEPT_SHARE, outlier_bound, shrinkage
+from ttp_service.residual.whitening import INTERCEPT_SHARE, outlier_bound, shrinkage
+from ttp_service.sums.basis import Basis
 from ttp_service.sums.rows import Rows
 
 # At most this share of the people is capped.
@@ -118,7 +119,7 @@ def _bounds_to_try(norms: Floats, highest: float, peers: Peers) -> list[float]:
 
 
 def cap_residuals(
-    rows: Rows, unaware: Floats, weights: Floats, basis: Floats, noise: float, centring: Centring
+    rows: Rows, unaware: Floats, weights: Floats, basis: Basis, noise: float, centring: Centring
 ) -> Capped:
     """Cap and centre the residuals weight · (y − v m), at the bound with the least mean squared error."""
     layout, peers = rows.layout, rows.peers
@@ -139,7 +140,7 @@ def cap_residuals(
     all_squares = float(peers.total(np.linalg.norm(np.minimum(norms, highest)) ** 2)) + 1e-100
     kind = _response_kind(rows)
     candidates = _Candidates(norms[is_candidate], highest, their_claims, their_residuals, all_squares, kind, peers)
-    assessments = {bound: candidates.assess(bound, noise, total * basis[CONSTANT, CONSTANT]) for bound in bounds}
+    assessments = {bound: candidates.assess(bound, noise, total * basis.constant) for bound in bounds}
     best = min(assessments, key=lambda bound: assessments[bound].mean_squared_error)
 
     _shrink(residuals, norms, best, rows)

@@ -12,7 +12,7 @@ import numpy as np
 
 from shared.parallel.blocks import row_blocks
 from shared.records import Floats
-from shared.solver.scoring import invert_gram
+from shared.solver.elimination import Inverse, invert_gram
 from ttp_service.sums.layout import Layout
 
 # Not zero, so that every cell keeps a weighted mean.
@@ -36,23 +36,23 @@ class WithinLevels:
 
     layout: Layout
     weights: Floats
-    inverse_gram: Floats
+    inverse_gram: Inverse
 
     @classmethod
     def of(cls, layout: Layout, weights: Floats) -> "WithinLevels":
-        return cls(layout, weights, invert_gram(layout.gram(layout.by_cell(weights)), layout.cells))
+        return cls(layout, weights, invert_gram(layout.gram(layout.by_cell(weights))))
 
     def centre(self, residuals: Floats) -> None:
         layout = self.layout
-        coefficients = self.inverse_gram @ layout.totals(layout.by_cell(residuals))
-        fitted = layout.cells.scores(coefficients[None])[0]
+        coefficients = self.inverse_gram.times(layout.totals(layout.by_cell(residuals))[None])
+        fitted = layout.cells.scores(coefficients)[0]
         for rows in row_blocks(len(residuals)):
             residuals[rows] -= self.weights[rows] * fitted[layout.cell[rows]]
 
     def kept(self) -> Floats:
         """Return one less the leverage. A person's rows share their group, so they count together."""
         layout = self.layout
-        leverage = layout.quadratic_forms(self.inverse_gram)[layout.cell]
+        leverage = layout.quadratic_forms(self.inverse_gram.entries)[layout.cell]
         leverage *= np.bincount(layout.person, self.weights)[layout.person]
         return np.maximum(1 - leverage, _LEAST_KEPT)
 

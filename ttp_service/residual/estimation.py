@@ -15,7 +15,6 @@ from ttp_service.residual.heads import Errors, LinearTariff, SplitTariff, Tariff
 from ttp_service.residual.membership import Membership, fit_membership, measure_membership, membership_ridges
 from ttp_service.residual.moments import Solution, Sums
 from ttp_service.residual.noise_rate import without_last_factor
-from ttp_service.results.released import draw_errors
 from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import Measure
 from ttp_service.sums.rows import Rows
@@ -137,13 +136,9 @@ class ResidualFit:
 
     def errors(self, generator: np.random.Generator) -> Errors:
         """Draw the errors of p's logits and of δ."""
-
-        def draw(solution: Solution) -> Floats:
-            return draw_errors(solution.covariance, generator).reshape(-1, *solution.coefficients.shape)
-
-        membership, differences = self.membership.solution, self._differences
-        logit_errors = self.membership.logits(draw(membership))
-        difference_errors = contrasts(self.channel.levels).T @ draw(differences)
+        count = self.request.draws
+        logit_errors = self.membership.logits(self.membership.solution.errors(count, generator))
+        difference_errors = contrasts(self.channel.levels).T @ self._differences.errors(count, generator)
         return Errors(logit_errors, difference_errors)
 
     def share_errors(self, errors: Errors) -> Floats:

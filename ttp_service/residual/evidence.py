@@ -165,7 +165,7 @@ def residual_delivery(
     groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
     effect_errors = redrawn(effect.group_errors, generator)
-    claim_errors = tariff.claim_errors(generator)
+    claim_errors = tariff.claim_errors(request.draws, generator)
     mean_errors = effect.mean_errors(claim_errors)
     cost_errors = redrawn(mean_errors.cost, generator)
     fair_errors = redrawn(mean_errors.fair_price, generator)

@@ -10,11 +10,12 @@ from shared.heads.heads import Heads
 from shared.heads.splitting import Split
 from shared.parallel.blocks import Backend, by_blocks
 from shared.records import Floats
+from shared.solver.elimination import Inverse, invert_gram
 from shared.solver.families import Family, Link
 from shared.solver.mixture import Cells, fit_mixture
-from shared.solver.scoring import Optimum, invert_gram
+from shared.solver.scoring import Optimum
 from ttp_service.residual.membership import Membership
-from ttp_service.results.released import draw_errors
+from ttp_service.residual.sandwich import ErrorSource, draw_coefficient_errors
 from ttp_service.sums.layout import Layout, Squares
 from ttp_service.sums.rows import Rows
 
@@ -45,16 +46,17 @@ class _Linearised(NamedTuple):
 
 def _score_errors(layout: Layout, weights: Floats, errors: Floats, width: int) -> Floats:
     """Return Σ x · weight_d · (x · error_d) over the cells x and the levels d, as (draws, width)."""
-    error_width = errors.shape[-1]
-    by_level = (
-        errors[:, level] @ layout.gram(level_weights)[:error_width, :width]
-        for level, level_weights in enumerate(weights)
-    )
-    return np.asarray(sum(by_level))
+    padding = layout.cells.width - errors.shape[-1]
+    total = np.zeros((len(errors), width))
+    for level, level_weights in enumerate(weights):
+        # The layout's own bands come last, and δ has none of them.
+        padded = np.pad(errors[:, [level]], ((0, 0), (0, 0), (0, padding)))
+        total += layout.gram(level_weights).times(padded)[:, 0, :width]
+    return total
 
 
 def _projected_errors(
-    membership: Membership, errors: Errors, weights: Floats, slopes: Floats, prices: Floats, inverse: Floats
+    membership: Membership, errors: Errors, weights: Floats, slopes: Floats, prices: Floats, inverse: Inverse
 ) -> Floats:
     """Return how the errors move the mixture Σ p μ, projected on the main effects under the given weights.
 
@@ -62,12 +64,14 @@ def _projected_errors(
     """
     layout, propensities = membership.sums.query.layout, membership.propensities
     deviations = prices - np.einsum("kn,kn->n", propensities, prices)
-    by_differences = _score_errors(layout, weights * propensities * slopes, errors.differences, len(inverse))
-    by_logits = _score_errors(layout, weights * propensities * deviations, errors.logits, len(inverse))
-    return np.asarray((by_differences + by_logits) @ inverse)[:, None]
+    by_differences = _score_errors(layout, weights * propensities * slopes, errors.differences, inverse.partition.width)
+    by_logits = _score_errors(layout, weights * propensities * deviations, errors.logits, inverse.partition.width)
+    return inverse.times((by_differences + by_logits)[:, None])
 
 
-def _sandwich_errors(rows: Rows, glm: Optimum, mean: Floats, weights: Floats, generator: np.random.Generator) -> Floats:
+def _sandwich_errors(
+    rows: Rows, glm: Optimum, mean: Floats, weights: Floats, count: int, generator: np.random.Generator
+) -> Floats:
     """Draw a GLM's errors, as (draws, width), clustered by person. They are public, and the same for every head."""
     cell = rows.layout.cell
 
@@ -76,8 +80,7 @@ def _sandwich_errors(rows: Rows, glm: Optimum, mean: Floats, weights: Floats, ge
         return weights[cell[block]] * residuals
 
     meat = Squares(rows.layout, by_blocks(scores_of, len(cell))).gram(np.ones(len(mean)))
-    bread = glm.covariance()
-    return draw_errors(bread @ (meat + glm.prior) @ bread, generator)
+    return draw_coefficient_errors(glm.covariance, [ErrorSource(meat + glm.prior)], count, generator)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -125,14 +128,14 @@ class LinearTariff:
         """Return the heads' errors that come of p and δ. The unaware price shares all their other errors."""
         prices, _, weights = self._linearised()
         slopes = self.rows.family.slope(prices)
-        inverse = self.common.covariance()
+        inverse = self.common.covariance
         shift = _projected_errors(self.membership, errors, weights * self.rows.exposure, slopes, prices, inverse)
         return errors.differences - shift
 
-    def claim_errors(self, generator: np.random.Generator) -> Floats:
+    def claim_errors(self, count: int, generator: np.random.Generator) -> Floats:
         """Draw the errors of the common GLM, which come of the claims' noise."""
         _, mean, weights = self._linearised()
-        return _sandwich_errors(self.rows, self.common, mean, weights, generator)
+        return _sandwich_errors(self.rows, self.common, mean, weights, count, generator)
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,7 @@ class SplitTariff:
     heads: Heads
     split: Split
     # For a base price: the inverse Gram matrix that projects the proxy term on the main effects.
-    projection: Floats | None = None
+    projection: Inverse | None = None
 
     @classmethod
     def of_trees(cls, rows: Rows, membership: Membership, differences: Floats, link: Link) -> "SplitTariff":
@@ -161,8 +164,8 @@ class SplitTariff:
         """
         layout = rows.layout
         proxy = np.log(np.einsum("kn,kn->n", membership.propensities, np.exp(layout.cells.scores(differences))))
-        inverse = invert_gram(layout.gram(rows.exposure), layout.cells)
-        main_effects = (inverse @ layout.totals(rows.exposure * proxy))[None]
+        inverse = invert_gram(layout.gram(rows.exposure))
+        main_effects = inverse.times(layout.totals(rows.exposure * proxy)[None])
         power = _share_in_base_price(rows, proxy - layout.cells.scores(main_effects)[0], base)
         split = Split(group_logits=_group_logits(membership, differences), power=power)
         return cls(rows, membership, Heads.linear("log", differences - main_effects), split, inverse)
@@ -179,12 +182,12 @@ class SplitTariff:
         shift = _projected_errors(self.membership, errors, self.rows.exposure, relative, relative, self.projection)
         return errors.differences - shift
 
-    def claim_errors(self, generator: np.random.Generator) -> Floats:
+    def claim_errors(self, count: int, generator: np.random.Generator) -> Floats:
         """Draw the errors of the plain GLM, which stands in for the insurer's own price."""
         rows, family = self.rows, self.rows.family
         mean = family.mean(rows.layout.cells.scores(rows.pooled)[0])
         weights = family.slope(mean) / (family.variance(mean) * rows.pooled_fit.dispersion)
-        return _sandwich_errors(rows, rows.pooled_fit, mean, weights, generator)
+        return _sandwich_errors(rows, rows.pooled_fit, mean, weights, count, generator)
 
 
 def _group_logits(membership: Membership, differences: Floats) -> Floats:

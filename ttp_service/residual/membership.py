@@ -56,7 +56,7 @@ def measure_membership(layout: Layout, v: Floats, measure: Measure, parts: int) 
 
 def matched_share(sums: Sums) -> tuple[float, float]:
     """Return the share of the exposure that has a record, and the standard deviation of the privacy noise in it."""
-    total = sums.query.basis[CONSTANT, CONSTANT] * sums.query.layout.peers.sum(sums.query.weights)
+    total = sums.query.basis.constant * sums.query.layout.peers.sum(sums.query.weights)
     matched = sums.measured[:, CONSTANT].sum()
     noise = sums.noise * np.sqrt(len(sums.measured))
     return float(matched / total), float(noise / total)
@@ -143,16 +143,14 @@ class Membership:
         """
         layout, propensities = self.sums.query.layout, self.propensities
         basis = contrasts(len(propensities))
-        rows, width = self.solution.coefficients.shape
-        covariance = self.solution.covariance.reshape(rows, width, rows, width)
+        covariance = self.solution.covariance.entries
         means = basis @ propensities
         trace = np.zeros(layout.cells.rows)
         for first in range(len(basis)):
             for second in range(first + 1):
-                block = covariance[first, :, second]
-                both_ways = block if first == second else block + block.T
+                times_in_sum = 1 if first == second else 2
                 group_covariance = (basis[first] * basis[second]) @ propensities - means[first] * means[second]
-                trace += group_covariance * layout.quadratic_forms(both_ways)
+                trace += times_in_sum * group_covariance * layout.quadratic_forms(covariance.between(first, second))
         return np.asarray(1 / (1 + np.maximum(trace, 0) / len(basis)))
 
     def logits(self, coefficients: Floats) -> Floats:
@@ -164,7 +162,7 @@ class Membership:
         query = self.sums.query
         weights = query.layout.by_cell(query.weights) * self.record_chances
         debiasing = self.channel.weights(np.arange(self.channel.levels))
-        measured = debiasing @ self.sums.measured[:, CONSTANT] / query.basis[CONSTANT, CONSTANT]
+        measured = debiasing @ self.sums.measured[:, CONSTANT] / query.basis.constant
         explained, total_weight, group_exposure, total_exposure = query.layout.peers.total(
             (self.propensities @ weights, weights.sum(), self.propensities @ exposure, exposure.sum())
         )

@@ -9,13 +9,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 from scipy.special import chdtri
 
 from shared.caching import cached_property
+from shared.design.arrowhead import Arrowhead
 from shared.parallel.blocks import Backend, Block, Terms
 from shared.records import Floats
-from shared.solver.scoring import Ridge, invert, learn_strengths, prior_precision, solve
+from shared.solver.elimination import CholeskyFactor, Inverse
+from shared.solver.scoring import Ridge, learn_strengths, prior_precision
+from ttp_service.residual.jacobian import WhitenedJacobian
+from ttp_service.residual.sandwich import ErrorSource, draw_coefficient_errors
 from ttp_service.residual.whitening import CONSTANT
 from ttp_service.sums.layout import Squares
 from ttp_service.sums.measuring import Query
@@ -81,7 +84,7 @@ class Sums:
     def is_complete(self) -> bool:
         """Whether everyone has a record, as far as the noise lets one tell. The levels' total is then public."""
         layout, basis = self.query.layout, self.query.basis
-        everyone = basis @ layout.totals(layout.by_cell(self.query.weights))
+        everyone = basis.times(layout.totals(layout.by_cell(self.query.weights)))
         missing = everyone - self.measured.sum(axis=0)
         if not self.noise:
             return bool(abs(missing[CONSTANT]) <= 1e-10 * abs(everyone[CONSTANT]))
@@ -94,13 +97,18 @@ class Sums:
 class Solution:
     coefficients: Floats
     # With the prior's variance, which stands in for the bias of shrinking.
-    covariance: Floats
+    covariance: Inverse
     # Half the weighted sum of squares that is left.
     misfit: float
+    # Where the sums were weighted by a model of their variance, `covariance` is only the bread of a sandwich.
+    sources: Sequence[ErrorSource] = ()
+
+    def errors(self, count: int, generator: np.random.Generator) -> Floats:
+        return draw_coefficient_errors(self.covariance, self.sources, count, generator)
 
 
 def _terms(block: Block, formula: Formula, mixing: Floats, coefficients: Floats, slopes: bool) -> Terms:
-    """Return one block's expected sums and, if `slopes` is set, their Jacobian.
+    """Return one block's expected sums and, if `slopes` is set, the Gram matrices of their Jacobian, row by row.
 
     `mixing` takes the true levels to the combinations of stored levels that are solved.
     """
@@ -110,26 +118,27 @@ def _terms(block: Block, formula: Formula, mixing: Floats, coefficients: Floats,
         totals = block.matrix.totals(mixing @ point.expected)
     if not slopes:
         return (totals,)
-    width = block.matrix.width
     basis = contrasts(len(point.tilt))
     centres = basis @ point.tilt / np.maximum(point.tilt.sum(axis=0), 1e-300)
-    jacobian = np.zeros((len(mixing), width, len(coefficients), width))
+    grams = []
     for row, mix in enumerate(mixing):
         # The total over the levels does not move with a contrast between them.
         is_total = row >= len(basis)
-        if not is_total:
-            for column, contrast in enumerate(basis):
-                weights = (mix * contrast) @ point.tilt - mix @ point.tilt * centres[column]
-                jacobian[row, :, column] = block.matrix.gram(weights)
+        if is_total:
+            nothing = Arrowhead.block_diagonal(block.matrix.partition, np.zeros((1, 1, block.matrix.width)))
+            grams += [nothing] * len(basis)
+        else:
+            for contrast, centre in zip(basis, centres, strict=True):
+                grams.append(block.matrix.gram((mix * contrast) @ point.tilt - mix @ point.tilt * centre))
         if point.extra is not None:
-            jacobian[row, :, -1] = block.matrix.gram(mix @ point.extra)
-    return totals, jacobian.reshape(len(mixing), width, -1)
+            grams.append(block.matrix.gram(mix @ point.extra))
+    return totals, *grams
 
 
 class _Linearised(NamedTuple):
     residual: Floats
     # Of the expected sums, by the coefficients.
-    jacobian: Floats
+    jacobian: WhitenedJacobian
 
 
 class _Problem:
@@ -150,17 +159,18 @@ class _Problem:
         return self._sums.query.layout.peers.total(terms)
 
     def _residual_from(self, totals: Floats) -> Floats:
-        return np.asarray(self._rotation @ self._sums.measured - totals @ self._sums.query.basis.T).ravel()
+        return np.asarray(self._rotation @ self._sums.measured - self._sums.query.basis.times(totals))
 
     def residual(self, coefficients: Floats) -> Floats:
         """Return the measured sums less their expected values."""
         (totals,) = self._expected(coefficients, slopes=False)
         return self._residual_from(totals)
 
-    def linearised(self, coefficients: Floats) -> _Linearised:
-        totals, jacobian = self._expected(coefficients, slopes=True)
-        in_basis = (self._sums.query.basis @ jacobian).reshape(-1, coefficients.size)
-        return _Linearised(self._residual_from(totals), in_basis)
+    def linearised(self, coefficients: Floats, root: CholeskyFactor) -> _Linearised:
+        totals, *grams = self._expected(coefficients, slopes=True)
+        heads = len(coefficients)
+        by_row = [grams[start : start + heads] for start in range(0, len(grams), heads)]
+        return _Linearised(self._residual_from(totals), WhitenedJacobian(by_row, self._sums.query.basis, root))
 
     def _report_chances(self, coefficients: Floats) -> Floats:
         """Return each cell's chance of each stored level."""
@@ -170,22 +180,20 @@ class _Problem:
             by_block.append(self._noise @ point.chances)
         return np.hstack(by_block)
 
-    def covariance(self, coefficients: Floats, squares: Squares) -> Floats:
+    def covariance(self, coefficients: Floats, squares: Squares) -> Arrowhead:
         """Return the sums' covariance. Each person reports one level or none, so their part is multinomial."""
         basis, rotation = self._sums.query.basis, self._rotation
         reports = self._report_chances(coefficients)
         means = rotation @ reports
-        size = len(basis)
-        covariance = np.empty((len(rotation), size, len(rotation), size))
+        grams: list[list[Arrowhead]] = []
         for first in range(len(rotation)):
+            grams.append([])
             for second in range(first + 1):
                 of_reports = (rotation[first] * rotation[second]) @ reports - means[first] * means[second]
-                covariance[first, :, second] = basis @ squares.gram(of_reports) @ basis.T
-                covariance[second, :, first] = covariance[first, :, second]
-        flat = covariance.reshape(len(rotation) * size, -1)
-        jitter = 1e-10 * np.diag(flat).max()
-        flat[np.diag_indices_from(flat)] += self._sums.noise**2 + jitter + 1e-100
-        return flat
+                grams[first].append(basis.around(squares.gram(of_reports)))
+        covariance = Arrowhead.of_lower_triangle(grams)
+        jitter = 1e-10 * covariance.diagonal().max()
+        return covariance.plus_diagonal(self._sums.noise**2 + jitter + 1e-100)
 
 
 def solve_moments(
@@ -197,51 +205,46 @@ def solve_moments(
     solution, so this never refuses.
     """
     problem = _Problem(sums, model, noise, complete, backend)
-    coefficients, shape = start, start.shape
+    coefficients = start
     strengths = np.array([ridge.strength for ridge in ridges])
     decrement = np.inf
     for iteration in range(_MAX_STEPS):
         # Dividing by the covariance's Cholesky factor turns this into ordinary least squares.
         if decrement > _NEAR or iteration == 1:
-            root = cholesky(problem.covariance(coefficients, sums.squares), lower=True, check_finite=False)
-        residual, jacobian = problem.linearised(coefficients)
-        residual = solve_triangular(root, residual, lower=True)
-        jacobian = solve_triangular(root, jacobian, lower=True)
-        information = jacobian.T @ jacobian
-        gradient = -(jacobian.T @ residual).reshape(shape)
+            root = CholeskyFactor(problem.covariance(coefficients, sums.squares))
+        residual, jacobian = problem.linearised(coefficients, root)
+        squares = float(np.sum(root.solve(residual) ** 2))
+        information = jacobian.information()
+        gradient = -jacobian.influence(residual)
 
         previous_strengths = strengths
         strengths = learn_strengths(ridges, strengths, coefficients, gradient, information)
-        prior = prior_precision(ridges, strengths, shape)
-        flat = coefficients.ravel()
-        penalised_gradient = gradient.ravel() + prior @ flat
-        step = solve(information + prior, penalised_gradient)
-        decrement = float(step @ penalised_gradient)
+        prior = prior_precision(ridges, strengths, len(coefficients), information.partition)
+        covariance = Inverse(information + prior)
+        pull = prior.times(coefficients)
+        step = covariance.times(gradient + pull)
+        decrement = float(np.vdot(step, gradient + pull))
 
         # A chance of having a record that is nearly 1 creeps on for ever, and moves nothing else.
         if iteration >= _PATIENCE and decrement < _ACCEPTABLE:
             break
         if decrement < _TOLERANCE and np.abs(np.log(strengths / previous_strengths)).max() < _STRENGTH_TOLERANCE:
-            coefficients = coefficients - step.reshape(shape)
+            coefficients = coefficients - step
             break
 
-        objective = residual @ residual + flat @ prior @ flat
+        objective = squares + np.vdot(coefficients, pull)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial = flat - length * step
-            trial_residual = problem.residual(trial.reshape(shape))
-            trial_residual = solve_triangular(root, trial_residual, lower=True, check_finite=False)
-            trial_objective = trial_residual @ trial_residual + trial @ prior @ trial
+            trial = coefficients - length * step
+            trial_objective = np.sum(root.solve(problem.residual(trial)) ** 2) + np.vdot(trial, prior.times(trial))
             if trial_objective <= objective - _SUFFICIENT_DECREASE * length * decrement + 1e-9:
-                coefficients = trial.reshape(shape)
+                coefficients = trial
                 break
         else:
             # No step along this direction helps.
             break
 
-    covariance = invert(information + prior)
+    sources = []
     if sums.actual_squares:
-        # The weights came from a model of the variance, so the covariance is a sandwich.
-        influence = solve_triangular(root, jacobian, lower=True, trans="T")
-        meat = influence.T @ problem.covariance(coefficients, sums.actual_squares) @ influence + prior
-        covariance = covariance @ meat @ covariance
-    return Solution(coefficients, covariance, misfit=float(residual @ residual / 2))
+        actual = problem.covariance(coefficients, sums.actual_squares)
+        sources = [ErrorSource(actual, jacobian.influence), ErrorSource(prior)]
+    return Solution(coefficients, covariance, squares / 2, sources)

@@ -88,6 +88,9 @@ def fit_private(
     """
     started = time.perf_counter()
     check_size(request, len(levels))
+    if not within_levels and request.design.large_factor is not None:
+        # Format 2 measured a large factor in other coordinates.
+        raise RefusedFitError("Another version of the TTP made this fit. Change the spec's seed to make a new one.")
     rows = Rows.of(request, person, request.fitted, peers)
     held_out = Rows.of(request, person, request.held_out, peers)
     _check_public(rows, min_people)

@@ -16,6 +16,7 @@ from ttp_service.noise.channel import Channel
 from ttp_service.residual.membership import Membership
 from ttp_service.residual.whitening import outlier_bound, shrinkage
 from ttp_service.results.released import draw_errors
+from ttp_service.sums.basis import Basis
 from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import Measure, Query
 from ttp_service.sums.rows import Rows
@@ -89,7 +90,7 @@ def _query(columns: Floats, weights: Floats, basis: Floats, person: Indices, pee
     """Ask for the sums of weight · basis · columns. A design starts with an intercept, which the basis leaves out."""
     cells = Design(numbers=columns, codes=np.empty((0, len(person))), sizes=[])
     layout = Layout(cells, np.arange(len(person)), person, peers)
-    return Query(layout, weights, np.pad(basis, ((0, 0), (1, 0))))
+    return Query(layout, weights, Basis.of_matrix(np.pad(basis, ((0, 0), (1, 0)))))
 
 
 def group_totals(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from shared import limits
+from shared.design.size import check_design_size
 from shared.errors import RefusedFitError, listing, quoted
 from shared.heads.heads import Heads
 from shared.heads.pricing import Mixing
@@ -41,8 +42,10 @@ def level_warnings(levels: list[str], measurable: list[bool], shares: Floats) ->
 
 
 def check_size(request: FitRequest, levels: int) -> None:
-    if (size := levels * request.design.width) > limits.COEFFICIENTS:
-        raise RefusedFitError(f"The heads would have {size:,} coefficients; the limit is {limits.COEFFICIENTS:,}.")
+    eliminates_levels = request.options.estimator == "residual" and request.parity is None
+    check_design_size(request.design.partition, levels, eliminates_levels=eliminates_levels)
+    if request.draws * levels * request.design.width > limits.LARGE_FACTOR_ENTRIES:
+        raise RefusedFitError("The draws of the errors would be too large. Use fewer levels or fewer groups.")
     if request.as_priced and len(request.as_priced.multipliers) not in (1, levels):
         raise RefusedFitError("The parts of the premium have different sensitive levels. Fit the model again.")
 

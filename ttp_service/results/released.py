@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from shared.messages import DRAWS
 from shared.records import Floats
 
-DRAWS = 500
 
-
-def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:
-    """(DRAWS, size) from N(0, covariance), which may be singular."""
+def draw_errors(covariance: Floats, generator: np.random.Generator, count: int = DRAWS) -> Floats:
+    """(count, size) from N(0, covariance), which may be singular."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     correlation = (covariance + covariance.T) / 2 / np.outer(scale, scale)
     try:
@@ -16,7 +15,7 @@ def draw_errors(covariance: Floats, generator: np.random.Generator) -> Floats:
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(correlation)
         root = vectors * np.sqrt(np.maximum(values, 0))
-    return np.asarray(generator.standard_normal((DRAWS, len(scale))) @ root.T * scale)
+    return np.asarray(generator.standard_normal((count, len(scale))) @ root.T * scale)
 
 
 def redrawn(errors: Floats, generator: np.random.Generator) -> Floats:

@@ -14,7 +14,17 @@ from shared.records import DOCUMENT, Record, reading
 from shared.security.pseudonyms import SIZE
 
 _STRIPE_ROWS = 400_000
-_KINDS = {"F64": "<f8", "I64": "<i8", "I16": "<i2", "I8": "i1", "U32": "<u4", "U16": "<u2", "U8": "u1", "BOOL": "?"}
+_KINDS = {
+    "F64": "<f8",
+    "I64": "<i8",
+    "I32": "<i4",
+    "I16": "<i2",
+    "I8": "i1",
+    "U32": "<u4",
+    "U16": "<u2",
+    "U8": "u1",
+    "BOOL": "?",
+}
 
 Kind = TypeVar("Kind", bound=Record)
 Array = NDArray[Any]

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from shared.caching import cached_property
+from shared.design.arrowhead import Arrowhead
 from shared.design.bands import quantile_bands
 from shared.design.design import Design, distinct, mixed, row_keys
 from shared.design.matrix import Matrix
-from shared.parallel.blocks import Block, Terms, on_threads, quadratic_forms, row_blocks, split
+from shared.parallel.blocks import Block, Terms, block_size, on_threads, quadratic_forms, row_blocks, split
 from shared.parallel.peers import ALONE, Peers
 from shared.records import Flags, Floats, Indices
-from ttp_service.sums.sparse import sparse_rows
+from ttp_service.sums.basis import Basis
+from ttp_service.sums.sparse import as_arrowhead, sparse_rows
 
 _CHUNK_VALUES = 1 << 22
 _SAMPLED_CELLS = 39_999
@@ -69,7 +71,7 @@ class Layout:
 
     def blocks(self, *data: Floats) -> list[Block]:
         """Each array of `data` has the cells on its last axis."""
-        spans = zip(self._matrices, row_blocks(self.cells.rows), strict=True)
+        spans = zip(self._matrices, row_blocks(self.cells.rows, block_size(self.cells)), strict=True)
         return [Block(matrix, tuple(array[..., rows] for array in data)) for matrix, rows in spans]
 
     def by_cell(self, values: Floats) -> Floats:
@@ -79,27 +81,28 @@ class Layout:
         """Xᵀ w."""
         return np.asarray(self.peers.total(on_threads(self.blocks(by_cell[None]))(_totals)[0][0]))
 
-    def gram(self, by_cell: Floats) -> Floats:
+    def gram(self, by_cell: Floats) -> Arrowhead:
         """Xᵀ diag(w) X."""
         return self.peers.total(self.own_gram(by_cell))
 
-    def own_gram(self, by_cell: Floats) -> Floats:
-        return np.asarray(on_threads(self.blocks(by_cell))(_gram)[0])
+    def own_gram(self, by_cell: Floats) -> Arrowhead:
+        gram: Arrowhead = on_threads(self.blocks(by_cell))(_gram)[0]
+        return gram
 
-    def quadratic_forms(self, middle: Floats) -> Floats:
-        """xᵀ · middle · x for each cell, with `middle` symmetric."""
+    def quadratic_forms(self, middle: Arrowhead) -> Floats:
+        """xᵀ · middle · x for each cell."""
         return quadratic_forms(self._matrices, middle)
 
-    def norms(self, basis: Floats) -> Floats:
+    def norms(self, basis: Basis) -> Floats:
         """‖basis · x‖ for each cell."""
-        if self._last_norms.get("basis") is not basis:
-            self._last_norms.update(basis=basis, norms=np.sqrt(self.quadratic_forms(basis.T @ basis).clip(0)))
-        return self._last_norms["norms"]
+        if not self._last_norms or self._last_norms[0][0] is not basis:
+            self._last_norms[:] = [(basis, np.sqrt(self.quadratic_forms(basis.squares()).clip(0)))]
+        return self._last_norms[0][1]
 
     @cached_property
-    def _last_norms(self) -> dict[str, Floats]:
+    def _last_norms(self) -> list[tuple[Basis, Floats]]:
         """A query asks for the same ones several times."""
-        return {}
+        return []
 
     @cached_property
     def repeated(self) -> Flags:
@@ -108,26 +111,44 @@ class Layout:
 
     @cached_property
     def _repeater(self) -> Indices:
+        """For each of those rows, a number that its person's rows share."""
         return distinct(self.person[self.repeated])[1]
 
-    def by_repeater(self, weights: Floats) -> sparse.csr_array:
-        """(people with several rows, cells): the weights, added up."""
-        shape = (int(self._repeater.max()) + 1, self.cells.rows)
-        return sparse.csr_array((weights[self.repeated], (self._repeater, self.cell[self.repeated])), shape=shape)
+    @cached_property
+    def cluster(self) -> Indices:
+        """As `_repeater`, but a person who moves counts once in each level of a large factor.
+
+        That leaves a covariance nothing between two levels.
+        """
+        factor = self.cells.large_factor
+        if factor is None:
+            return self._repeater
+        codes = self.cells.codes[factor].take(self.cell[self.repeated])
+        return distinct(self._repeater * self.cells.sizes[factor] + codes)[1]
+
+    def added_up(self, weights: Floats, owner: Indices) -> sparse.csr_array:
+        """Add up weights of the repeated rows by their `owner`, as (owners, cells)."""
+        shape = (int(owner.max()) + 1, self.cells.rows)
+        return sparse.csr_array((weights, (owner, self.cell[self.repeated])), shape=shape)
 
     @cached_property
     def one_hot(self) -> sparse.csr_array:
         return sparse_rows(self.cells)
 
-    def person_norms(self, weights: Floats, basis: Floats) -> Floats:
+    def person_norms(self, weights: Floats, basis: Basis) -> Floats:
         """‖Σ weight · basis · x‖ over each person's rows. Zero for a number that no row has."""
+
+        def norms_of(rows: sparse.csr_array) -> Floats:
+            dense, by_level = basis.of_rows(rows)
+            return np.asarray(np.sqrt(np.einsum("ij,ij->i", dense, dense) + by_level.power(2).sum(axis=1)))
+
         norms, by_cell = np.zeros(int(self.person.max()) + 1), self.norms(basis)
         for rows in row_blocks(len(weights)):
             norms[self.person[rows]] = np.abs(weights[rows]) * by_cell.take(self.cell[rows])
         if self.repeated.any():
-            totals, step = self.by_repeater(weights) @ self.one_hot, _CHUNK_VALUES // len(basis)
-            chunks = (totals[start : start + step] @ basis.T for start in range(0, totals.shape[0], step))
-            whole = np.concatenate([np.linalg.norm(chunk, axis=1) for chunk in chunks])
+            totals = self.added_up(weights[self.repeated], self._repeater) @ self.one_hot
+            chunks = row_blocks(totals.shape[0], _CHUNK_VALUES // len(basis.mixing))
+            whole = np.concatenate([norms_of(totals[chunk]) for chunk in chunks])
             norms[self.person[self.repeated]] = whole[self._repeater]
         return norms
 
@@ -141,8 +162,9 @@ class Squares:
         squares[layout.repeated] = 0
         self._alone, self._totals = layout.by_cell(squares), []
         if layout.repeated.any():
-            self._totals = [layout.by_repeater(weights) @ layout.one_hot]
-            self._averaging = layout.by_repeater(1 / np.bincount(layout.person)[layout.person])
+            cluster = layout.cluster
+            self._totals = [layout.added_up(weights[layout.repeated], cluster) @ layout.one_hot]
+            self._averaging = layout.added_up(1 / np.bincount(cluster)[cluster], cluster)
 
     def blended(self, share: float, other: "Squares", other_share: float) -> "Squares":
         blend, pairs = copy(self), ((share, self), (other_share, other))
@@ -150,13 +172,14 @@ class Squares:
         blend._totals = [totals * np.sqrt(weight) for weight, each in pairs for totals in each._totals]
         return blend
 
-    def total(self, basis: Floats) -> float:
+    def total(self, basis: Basis) -> float:
         """Σ ‖basis · t‖²."""
-        return float(np.sum(basis @ self.gram(np.ones(self._layout.cells.rows)) * basis))
+        return float(basis.around(self.gram(np.ones(self._layout.cells.rows))).diagonal().sum())
 
-    def gram(self, factor: Floats) -> Floats:
+    def gram(self, factor: Floats) -> Arrowhead:
         """`factor` is f for each cell. A person in several cells gets their mean."""
         gram = self._layout.own_gram(self._alone * factor)
         for totals in self._totals:
-            gram += (totals.T @ totals.multiply((self._averaging @ factor)[:, None])).toarray()
+            of_repeaters = totals.T @ totals.multiply((self._averaging @ factor)[:, None])
+            gram += as_arrowhead(of_repeaters.tocsr(), gram.partition)
         return self._layout.peers.total(gram)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from shared.records import Floats
+from ttp_service.sums.basis import Basis
 from ttp_service.sums.layout import Layout
 
 # A fit's privacy budget is spent in whole parts of this many.
@@ -16,8 +17,7 @@ class Query:
 
     layout: Layout
     weights: Floats
-    # (dimensions, width)
-    basis: Floats
+    basis: Basis
 
 
 class Measure(Protocol):

@@ -159,7 +159,7 @@ def test_the_motorcycle_severity_prices_with_a_holdout(system):
 def test_with_few_claims_the_fair_and_unaware_prices_are_shrunk_alike():
     data_file("swmotorcycle.csv.gz")
     book = ordinary.draw(9)
-    rows = Prepared.of(book.frame, book.spec).priced(privatized(book.true, 0.8, 9), 0.8).rows
+    rows = Prepared.of(book.frame, book.spec).priced(privatized(book.true, 0.8, 9), 0.8)
     np.testing.assert_allclose(rows.fair, rows.unaware, rtol=0.1)
 
 

@@ -55,7 +55,7 @@ def test_bundled_products_equal_the_dense_ones(design):
     np.testing.assert_allclose(matrix.times(coefficients), coefficients @ x.T, atol=1e-10)
     np.testing.assert_allclose(design.scores(coefficients), coefficients @ x.T, atol=1e-10)
     np.testing.assert_allclose(matrix.totals(weights), weights @ x, atol=1e-10)
-    np.testing.assert_allclose(matrix.gram(weights[0]), x.T * weights[0] @ x, atol=1e-10)
+    np.testing.assert_allclose(matrix.gram(weights[0]).full(), x.T * weights[0] @ x, atol=1e-10)
 
 
 def test_leverage_is_the_hat_matrix_diagonal(design):

@@ -12,9 +12,9 @@ from scipy.linalg.lapack import dpstrf
 from shared.errors import RefusedFitError
 from shared.parallel.blocks import Backend, Block, Summation, Terms, on_threads, split
 from shared.records import Floats, Indices
+from shared.solver.elimination import solve
 from shared.solver.families import LOGIT_BOUND, Family
 from shared.solver.leverage import gram_term
-from shared.solver.scoring import solve
 from ttp_service.exact.estimators.sample import Sample
 from ttp_service.noise.channel import Channel
 
@@ -47,7 +47,7 @@ def _terms(block: Block, family: Family, head: int, coefficients: Floats) -> Ter
         first, second = family.derivatives(y, v, mean)
         saturated = family.link == "logit" and np.abs(score).max() >= LOGIT_BOUND
         loss = np.inf if saturated else family.loss(y, v, mean).sum()
-        return loss, block.matrix.totals(first[None])[0], block.matrix.gram(second)
+        return loss, block.matrix.totals(first[None])[0], block.matrix.gram(second).full()
 
 
 def independent_columns(gram: Floats) -> Indices:
@@ -126,7 +126,7 @@ def fit_corrected_risk(
         ridge[1:] = penalty * dispersion / unit**2
     else:
         _check_levels(sample, y, v)
-        (gram,) = summation(gram_term)
+        gram = summation(gram_term)[0].full()
         free = independent_columns(gram)
         # The same start, written in the free columns alone.
         centre = np.zeros(width)

@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 from shared.design.design import Design, largest
 from shared.parallel.blocks import Block, Terms, on_threads, split
 from shared.records import Floats
-from shared.solver.scoring import Optimum, invert
+from shared.solver.elimination import invert
+from shared.solver.scoring import Optimum
 from ttp_service.exact.estimators.classifier import Classifier
 from ttp_service.exact.estimators.corrected_risk import CorrectedFit
 from ttp_service.exact.estimators.sample import Sample
@@ -35,7 +36,7 @@ def flatten_extremes(residuals: Floats) -> Floats:
 
 
 def _grams(block: Block) -> Terms:
-    return (np.array([block.matrix.gram(weights) for weights in block.data[0]]),)
+    return (np.array([block.matrix.gram(weights).full() for weights in block.data[0]]),)
 
 
 def _cross(sample: Sample, cells: Design, left: Floats, right: Floats) -> Floats:
@@ -86,6 +87,6 @@ def posterior_mean_covariance(sample: Sample, channel: Channel, classifier: Clas
     coupling = cross[:, :width].reshape(len(meat), -1)
     # The classifier counts rows, but a person's rows repeat one report.
     repeats = sample.by_person(sample.matched.astype(float))
-    first_stage = coupling @ classifier.optimum.covariance() @ coupling.T * (repeats @ repeats / repeats.sum())
-    bread = fit.covariance()
-    return np.asarray(bread @ (meat + first_stage + fit.prior) @ bread)
+    first_stage = coupling @ classifier.optimum.covariance.full() @ coupling.T * (repeats @ repeats / repeats.sum())
+    bread = fit.covariance.full()
+    return np.asarray(bread @ (meat + first_stage + fit.prior.full()) @ bread)
