@@ -25,6 +25,7 @@ from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs
 from insurer_service.pricing.records import Draft, Plan
 from insurer_service.spec import ModelSpec
+from insurer_service.territories.areas import read_areas
 from shared.design.design import Design
 from shared.messages import FitRequest
 from shared.options import FitOptions
@@ -93,9 +94,11 @@ class Prepared:
     request: FitRequest
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, spec: Mapping[str, Any]) -> "Prepared":
+    def of(cls, frame: pl.DataFrame, spec: Mapping[str, Any], areas: pl.DataFrame | None = None) -> "Prepared":
         book = read_book(as_table(frame), ModelSpec.model_validate(dict(spec)))
-        return cls(book, *prepare(book, lambda ids: pseudonymise(ids, bytes(32))))
+        territory = book.spec.territory
+        read = read_areas(as_table(areas), territory) if territory and areas is not None else None
+        return cls(book, *prepare(book, lambda ids: pseudonymise(ids, bytes(32)), areas=read))
 
     def design(self, frame: pl.DataFrame) -> Design:
         transform = self.draft.transform

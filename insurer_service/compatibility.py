@@ -44,6 +44,8 @@ NEWEST = TtpFeatures()
 
 
 def refuse_what_it_lacks(spec: ModelSpec, features: TtpFeatures) -> None:
+    if spec.territory and spec.territory.needs_areas and not features.fits_territories:
+        raise InputError(f"The TTP runs a release that cannot use a file of areas. {_UPGRADE}")
     if features.has_residual:
         return
     if spec.fit.release_epsilon:

@@ -171,6 +171,33 @@ class AuditOptions(Options):
     )
 
 
+class Territory(Options):
+    """How a file of areas helps the territory."""
+
+    column: ColumnName = Field(description="The feature that holds the territory. The file of areas has it too.")
+    position: Annotated[list[ColumnName], Field(min_length=2, max_length=2)] | None = Field(
+        None, description="The file's columns of latitude and longitude, in degrees. They smooth the territories."
+    )
+    population: Annotated[dict[str, ColumnName], Field(min_length=2, max_length=limits.POPULATIONS)] | None = Field(
+        None, description="For each level of the attribute, the file's column of counts or shares of residents."
+    )
+
+    @property
+    def columns(self) -> list[str]:
+        """Of the file of areas."""
+        return [self.column, *(self.position or []), *(self.population or {}).values()]
+
+    @property
+    def needs_areas(self) -> bool:
+        return bool(self.position or self.population)
+
+    @model_validator(mode="after")
+    def _one_role_a_column(self) -> Self:
+        if len(set(map(fold, self.columns))) < len(self.columns):
+            raise ValueError("one column of the file of areas is named twice")
+        return self
+
+
 class Parity(ParityOptions):
     encoders: dict[str, list[ColumnName]] = Field({}, max_length=16, description="Features that share an encoder.")
 
@@ -245,6 +272,12 @@ class ModelSpec(Options):
     audit: AuditOptions | None = Field(
         None, exclude_if=is_none, description="The audit's tolerances and its reference group."
     )
+    territory: Territory | None = Field(
+        None, exclude_if=is_none, description="Which feature is the territory, and what a file of areas says of it."
+    )
+
+    def is_territory(self, name: str) -> bool:
+        return self.territory is not None and fold(name) == fold(self.territory.column)
 
     @property
     def loss_family(self) -> Family:
@@ -353,6 +386,19 @@ class ModelSpec(Options):
         return self
 
     @model_validator(mode="after")
+    def _territory_can_be_used(self) -> Self:
+        if self.territory is None:
+            return self
+        if any(map(self.is_territory, [*self.transform.edges, *self.transform.monotone])):
+            raise ValueError("the territory holds codes, so it takes no transform.edges and cannot be monotone")
+        if self.territory.needs_areas and (self.fit.estimator != "residual" or self.transform.kind == "network"):
+            raise ValueError("a file of areas needs the residual estimator, and cannot go with a network")
+        in_interaction = any(self.is_territory(name) for pair in self.interactions for name in pair)
+        if self.territory.position and (self.parity or in_interaction):
+            raise ValueError("territory.position cannot go with [parity], or with an interaction of the territory")
+        return self
+
+    @model_validator(mode="after")
     def _names_are_factors(self) -> Self:
         encoded = [name for group in self.parity.encoders.values() for name in group] if self.parity else []
         if len(set(map(fold, encoded))) < len(encoded):
@@ -367,6 +413,7 @@ class ModelSpec(Options):
             "transform.monotone": (list(self.transform.monotone), self.features),
             "interactions": ([name for pair in self.interactions for name in pair], self.features),
             "parity.encoders": (encoded, self.features),
+            "territory.column": ([self.territory.column] if self.territory else [], self.features),
         }
         for key, (names, allowed) in uses.items():
             for name in names:

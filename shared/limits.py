@@ -8,6 +8,8 @@ LEVELS_BEFORE_MERGING = 1_000_000
 # Banded numbers whose position within their band an audit follows.
 AUDITED_NUMBERS = 8
 SENSITIVE_LEVELS = 64
+# Columns of populations in a file of areas.
+POPULATIONS = 16
 PAIRS_PER_INTERACTION = 5_000
 # Over all the groups. The residual estimator does not count those of a large factor.
 COEFFICIENTS = 16_000

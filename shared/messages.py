@@ -1,7 +1,7 @@
 """What travels between the insurer and the TTP. No record here has room for a name or a row's S."""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -19,6 +19,7 @@ from shared.solver.families import Family
 # How many random draws of the estimation error come with each estimate.
 DRAWS = 500
 FEWEST_DRAWS = 100
+LOG_SHARE_STEP = 0.25
 REPEAT = (
     "This repeats an earlier fit, so it was free and got the same answer, without anyone added or erased since. "
     "Change the spec's seed to pay for a new one."
@@ -102,6 +103,21 @@ class AuditColumns(Record):
         return bool(in_range and (self.claim_weights >= 0).all() and (self.price_weights >= 0).all())
 
 
+class TerritoryColumns(Record):
+    """What the TTP is told of the territory. It has no room for a position or a code."""
+
+    # Its position among the design's coded factors.
+    factor: int = Field(ge=0)
+    # (populations, levels): the log of each population's share of a level, in whole steps of LOG_SHARE_STEP.
+    log_shares: list[list[Annotated[int, Field(ge=-100, le=0)]]] = Field([], max_length=limits.POPULATIONS)
+    # Whether the insurer will smooth the territory, for which it needs a `TerritoryMix`.
+    is_smoothed: bool = False
+
+    def fits(self, design: Design) -> bool:
+        has_factor = self.factor < len(design.sizes)
+        return has_factor and all(len(row) == design.sizes[self.factor] for row in self.log_shares)
+
+
 @dataclass(frozen=True)
 class ChargedColumns:
     y: Floats
@@ -142,6 +158,7 @@ class FitRequest(Record):
     audit: AuditColumns | None = None
     # How many draws of the coefficients' errors the residual estimator returns. Other errors always have DRAWS.
     draws: int = Field(DRAWS, ge=FEWEST_DRAWS, le=DRAWS)
+    territory: TerritoryColumns | None = None
 
     @property
     def unaware(self) -> Floats:
@@ -201,6 +218,8 @@ class FitRequest(Record):
             raise ValueError("a response or an exposure is out of range")
         if self.audit and not (self.is_audited and self.audit.fits(rows)):
             raise ValueError("the audit has no price, or its columns are out of range")
+        if self.territory and not (self.territory.fits(self.design) and self.options.estimator == "residual"):
+            raise ValueError("the territory is no factor of the design, or the estimator cannot use it")
         if not all(0 <= factor < factors for group in self.encoder_groups for factor in group):
             raise ValueError("an encoder group names no factor")
         if not 1 <= self.release_sharing[1] <= self.release_sharing[0] <= 8:
@@ -351,6 +370,14 @@ class GroupAudit(Record):
     share_of_rows: float
 
 
+class TerritoryMix(Record):
+    """For each level of the territory, what its own mix of groups is expected to cost, over its fair price."""
+
+    ratios: Floats
+    # Of the privacy noise in them.
+    variances: Floats
+
+
 class FitResult(Record):
     levels: list[str]
     heads: Heads
@@ -395,6 +422,7 @@ class FitResult(Record):
     group_audits: list[GroupAudit] = []
     # An earlier release's Bernoulli deviance is wrong where an exposure is under 1.
     scores_short_exposures: bool = False
+    territory_mix: TerritoryMix | None = None
 
 
 class Prices(Record):

@@ -92,6 +92,7 @@ def run(
     alternative: Annotated[
         str | None, typer.Option(help="Also write this alternative of the audit, such as refitted, to OUT/alternative.")
     ] = None,
+    areas: Annotated[Path | None, typer.Option(help="A file of areas, read as the spec's [territory] says.")] = None,
 ) -> None:
     """Price a file of policies fairly, and audit today's premium.
 
@@ -104,7 +105,7 @@ def run(
             from insurer_service.models.reading import Read
 
         exports: list[ExportFormat] = [each.value for each in export or []]
-        study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative)
+        study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative, areas)
         summary = study.run(host, out, progress)
     print(Read.model_validate(summary["read"]).sentence(), flush=True)
     console.warn(summary["warnings"])

@@ -123,21 +123,23 @@ def fit(
     policies: Annotated[Path | None, typer.Option(help="A file to upload, without its sensitive column.")] = None,
     portfolio: Annotated[str | None, typer.Option(help="The id of a portfolio already uploaded.")] = None,
     claims: Annotated[Path | None, typer.Option(help="A file of claims, joined as the spec's [claims] says.")] = None,
+    areas: Annotated[Path | None, typer.Option(help="A file of areas, read as the spec's [territory] says.")] = None,
 ) -> None:
     """Fit a model, wait for it, and print its id."""
     from fairpremium.inputs.specfile import SpecFile
-    from fairpremium.inputs.uploads import claims_upload, policies_upload
+    from fairpremium.inputs.uploads import areas_upload, claims_upload, policies_upload
 
     sections = SpecFile.read(spec)
     wanted = sections.model.model_dump(mode="json")
-    packed_claims = claims_upload(sections, claims)
+    packed_claims, packed_areas = claims_upload(sections, claims), areas_upload(sections, areas)
     with fairpremium.InsurerClient.from_connection(connection) as client:
         if policies and not portfolio:
             portfolio = client.upload(policies_upload(sections, policies)).id
         elif policies or not portfolio:
             raise InputError("Give either --policies or --portfolio.")
         uploaded_claims = client.upload(packed_claims).id if packed_claims else None
-        _await(client, client.fit(portfolio, attribute_set, wanted, claims=uploaded_claims))
+        uploaded_areas = client.upload(packed_areas).id if packed_areas else None
+        _await(client, client.fit(portfolio, attribute_set, wanted, claims=uploaded_claims, areas=uploaded_areas))
 
 
 @model.command()
@@ -228,6 +230,13 @@ def prices(
     options = SpecFile.read(spec).input.model_dump() if spec else None
     with fairpremium.InsurerClient.from_connection(connection) as client:
         console.deliver(client.prices(source, policies, input=options), out)
+
+
+@model.command()
+def levels(source: ModelId, connection: Connection, out: Out = None) -> None:
+    """Write the exposure, claims and mean prices of every level of every factor, as CSV."""
+    with fairpremium.InsurerClient.from_connection(connection) as client:
+        console.deliver(client.levels(source), out)
 
 
 @model.command()

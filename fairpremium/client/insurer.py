@@ -27,7 +27,7 @@ class InsurerClient(Client):
     def upload(
         self, file: FilePath | bytes, *, input: Json | None = None, idempotency_key: str | None = None
     ) -> Portfolio:
-        """Store a file of policies or of claims, whole. `input` has the keys of [input]."""
+        """Store a file of policies, claims or areas, whole. `input` has the keys of [input]."""
         return read_answer(
             Portfolio, self._upload("POST", "portfolios", file=file, key=idempotency_key, input=input or {})
         )
@@ -39,11 +39,13 @@ class InsurerClient(Client):
         spec: Json,
         *,
         claims: str | None = None,
+        areas: str | None = None,
         idempotency_key: str | None = None,
     ) -> Model:
-        """Start a fit, and return at once. `claims` is the id of an uploaded file of claims."""
+        """Start a fit, and return at once. `claims` and `areas` are the ids of such files, once uploaded."""
         body = {"portfolio": portfolio, "attribute_set": attribute_set, "spec": with_dates_as_text(dict(spec))}
         body |= {"claims": claims} if claims else {}
+        body |= {"areas": areas} if areas else {}
         return read_answer(Model, self._call("POST", "models", key=idempotency_key, json=body))
 
     def budget(self, attribute_set: str, release_epsilon: float | None = None) -> dict[str, Any]:
@@ -118,6 +120,10 @@ class InsurerClient(Client):
     def coefficients(self, model: str) -> bytes:
         """Return each group's coefficients and their standard errors, as CSV."""
         return self._call("GET", "models", model, "coefficients").content
+
+    def levels(self, model: str) -> bytes:
+        """Return the exposure, claims and mean prices of every level of every factor, as CSV."""
+        return self._call("GET", "models", model, "levels").content
 
     def report(self, model: str) -> bytes:
         """Return the report, as one HTML page."""

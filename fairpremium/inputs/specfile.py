@@ -17,7 +17,7 @@ from shared.tables.text import fold
 from ttp_service.custody.spec import AttributeSpec, Sensitive
 
 Section = TypeVar("Section", bound=BaseModel)
-_FILE_SECTIONS = ("sensitive", "input", "attributes_input", "claims_input")
+_FILE_SECTIONS = ("sensitive", "input", "attributes_input", "claims_input", "areas_input")
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,10 @@ class SpecFile:
     @property
     def claims_input(self) -> InputOptions:
         return self._input_of("claims_input")
+
+    @property
+    def areas_input(self) -> InputOptions:
+        return self._input_of("areas_input")
 
     @property
     def model(self) -> ModelSpec:

@@ -74,11 +74,26 @@ def claims_upload(spec: SpecFile, source: Source | None) -> bytes | None:
     return used.with_column(_FIRST_COPY, first_copy.to_series()).pack()
 
 
+def areas_upload(spec: SpecFile, source: Source | None) -> bytes | None:
+    options = spec.model.territory
+    if options is None or not options.needs_areas:
+        if source is None:
+            return None
+        raise InputError(
+            'A file of areas needs a [territory] section in the spec, such as column = "zip" and '
+            'position = ["latitude", "longitude"].'
+        )
+    if source is None:
+        raise InputError("The spec's [territory] names columns of areas, so give those too: --areas FILE, or areas=.")
+    return _only(source, spec.areas_input, "areas", options.columns).pack()
+
+
 @dataclass(frozen=True)
 class Uploads:
     policies: bytes
     attributes: bytes
     claims: bytes | None
+    areas: bytes | None = None
 
     @property
     def attributes_sha256(self) -> str:
@@ -86,12 +101,21 @@ class Uploads:
         return Table.unpack(self.attributes).layout.sha256
 
     @classmethod
-    def of(cls, spec: SpecFile, policies: Source, attributes: Source | None, claims: Source | None) -> "Uploads":
+    def of(
+        cls,
+        spec: SpecFile,
+        policies: Source,
+        attributes: Source | None,
+        claims: Source | None,
+        areas: Source | None = None,
+    ) -> "Uploads":
         if attributes is not None and spec.attributes.id is None:
             raise InputError("With --attributes the spec needs `id`, the column that joins the two files.")
-        packed_claims = claims_upload(spec, claims)
+        packed_claims, packed_areas = claims_upload(spec, claims), areas_upload(spec, areas)
         if attributes is not None:
-            return cls(policies_upload(spec, policies), attributes_upload(spec, attributes), packed_claims)
+            return cls(
+                policies_upload(spec, policies), attributes_upload(spec, attributes), packed_claims, packed_areas
+            )
         table = read_file(policies, spec.input, "policies", [*spec.model.columns, *spec.attribute_columns])
         sensitive = attributes_upload(spec, policies, table)
-        return cls(policies_upload(spec, policies, table), sensitive, packed_claims)
+        return cls(policies_upload(spec, policies, table), sensitive, packed_claims, packed_areas)

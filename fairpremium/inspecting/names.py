@@ -44,6 +44,8 @@ AFTER_A_CLAIM = (
 AFTER_THE_PERIOD = r"\b(next|after)\b|renewed|laps|cancel|churn|^(policy )?status$"
 # Money that is known when a policy is sold.
 WORTH = r"val|income|salary|wage|\bsum\b|insured|limit|deduct|excess|book|price|loan|credit|dens|mile|\bkm\b|score|area"
+TERRITORY = r"post(al)? ?code|^postal$|\bzip|\bplz\b|postleit|code postal|codigo postal|territor|\bzcta|\btract\b"
+TERRITORY += r"|\bcounty|commune|municipal|gemeinde|gemeente|district|\bfips\b"
 CODE = r"post|\bzip|\bcode\b|\bplz\b|territor|region|district|\bcounty|occupation|\bmake\b|brand"
 
 

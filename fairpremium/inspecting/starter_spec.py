@@ -9,7 +9,7 @@ from fairpremium.inspecting import roles
 from fairpremium.inspecting.claims import ClaimsFile, guess_claims
 from fairpremium.inspecting.columns import Column, describe_columns
 from fairpremium.inspecting.features import Screen, holds_codes
-from fairpremium.inspecting.names import Guess
+from fairpremium.inspecting.names import TERRITORY, Guess, named
 from fairpremium.inspecting.periods import Dates, guess_as_of, guess_dates
 from insurer_service.spec import CLAIM_AMOUNT, CLAIM_COUNT
 from shared.records import Floats
@@ -19,6 +19,12 @@ UNSURE = "unsure"
 _ORDER = 'order = "day-first"'
 _ORDER_REASON = "no date shows whether the day or the month comes first"
 _ALL_CLAIMED = "nearly every row has a claim, so check that each of these is known before one"
+_MANY_AREAS = 25
+_AUDIT_LINES = [
+    "\n# [audit]",
+    "# gap_tolerance = 0.05  # the gap between groups that you accept",
+    "# fixed_expense = 0.15  # the share of premium that is a flat fee, if you know it",
+]
 
 
 def _toml(value: object) -> str:
@@ -107,9 +113,24 @@ def _exposure_lines(found: _Roles) -> list[str]:
     return [*lines, "# as_of = 2024-12-31  # the extract's date, if some policies were still running then"]
 
 
-def _factor_lines(found: _Roles) -> list[str]:
-    screen = Screen(found.columns, found.results, found.time_at_risk)
-    features, left_out = screen.split(found.free)
+def _territory_lines(features: list[Guess]) -> list[str]:
+    """Name the finest feature that looks like a territory, and say what a file of areas would add."""
+    columns = [
+        each.column for each in features if named(each.column, TERRITORY) and each.column.distinct >= _MANY_AREAS
+    ]
+    if not columns:
+        return []
+    column = max(columns, key=lambda each: each.distinct)
+    return [
+        "\n[territory]",
+        f"column = {_toml(column.name)}  # its name says a territory, and it has {column.distinct:,} codes",
+        "# A file of areas, given as --areas FILE, would add either of these:",
+        '# position = ["latitude", "longitude"]  # smooths thin territories, prices new ones, and draws maps',
+        '# population = { a = "residents_a", b = "residents_b" }  # tells the TTP who lives where, for each group',
+    ]
+
+
+def _factor_lines(found: _Roles, features: list[Guess], left_out: list[Guess], sees_leaks: bool) -> list[str]:
     lines = []
     if (year := found.year) and year.column.distinct > 1:
         lines.append(f"controls = [{_toml(year.column.name)}]  {_comment(year.reason, year.is_sure)}")
@@ -118,7 +139,7 @@ def _factor_lines(found: _Roles) -> list[str]:
     codes = [each.column.name for each in features if holds_codes(each.column)]
     return [
         *lines,
-        "features = [" if screen.sees_leaks else f"features = [  {_comment(_ALL_CLAIMED, is_sure=False)}",
+        "features = [" if sees_leaks else f"features = [  {_comment(_ALL_CLAIMED, is_sure=False)}",
         *(f"    {_toml(each.column.name)},  {_comment(each.reason, each.is_sure)}" for each in features),
         "]",
         f"categorical = {_toml(codes)}  # numeric codes to treat as levels",
@@ -153,13 +174,17 @@ def _claims_lines(found: _Roles, claims: ClaimsFile) -> list[str]:
 
 def starter_spec(columns: list[Column], rows: int, options: InputOptions, claims: ClaimsFile | None = None) -> str:
     found = _Roles(columns, rows, claims)
+    screen = Screen(found.columns, found.results, found.time_at_risk)
+    features, left_out = screen.split(found.free)
     lines = [
         f"# Guessed from the columns' names and values. Check every line, above all those marked {UNSURE}.",
         *_setting("id", found.id, "no column looks like an id, so it is the row number"),
         *_response_lines(found),
         *_exposure_lines(found),
         *_setting("current_premium", found.premium),
-        *_factor_lines(found),
+        *_factor_lines(found, features, left_out, screen.sees_leaks),
+        *(_AUDIT_LINES if found.premium else []),
+        *_territory_lines(features),
         *(_claims_lines(found, claims) if claims else []),
         "\n[sensitive]",
         *_setting("column", found.attribute, f"{UNSURE}, and required: no column looks like a sensitive attribute"),

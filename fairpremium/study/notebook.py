@@ -67,6 +67,7 @@ def run(
     *,
     attributes: Any = None,
     claims: Any = None,
+    areas: Any = None,
     seed: int | None = None,
     alternative: str | None = None,
 ) -> Result:
@@ -74,6 +75,7 @@ def run(
 
     `spec` is a dict or a TOML file. Each table is a path, or a pandas or polars frame. The prices are a pandas
     frame if the policies are one, and a polars frame otherwise. Bad input raises ServiceError, with status 422.
+    `areas` is the table that the spec's [territory] reads.
     `alternative` names one of the audit's, whose prices are then the result's `alternative_prices`.
     """
     if seed is not None and not (isinstance(seed, Integral) and 0 <= int(seed) < 1 << 32):
@@ -87,7 +89,7 @@ def run(
 
         try:
             sections = SpecFile("the spec", dict(spec)) if isinstance(spec, Mapping) else SpecFile.read(Path(spec))
-            study = Study(sections, policies, attributes, claims, seed, alternative=alternative)
+            study = Study(sections, policies, attributes, claims, seed, alternative=alternative, areas=areas)
             outputs = study.outputs(host, lambda _: None)
         except InputError as error:
             raise ServiceError(error.status, str(error)) from None

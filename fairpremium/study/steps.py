@@ -14,6 +14,7 @@ from fairpremium.inputs.uploads import Source, Uploads
 from fairpremium.study.hosting import Host
 from insurer_service.audit.rules import ALTERNATIVES
 from insurer_service.exports.formats import FORMATS
+from insurer_service.report.levels import levels_csv
 from insurer_service.report.page import render_report, template
 from shared.errors import InputError, quoted, suggestion
 from ttp_service.custody.spec import EXACT_SET
@@ -39,6 +40,7 @@ class Study:
     intervals: bool = False
     exports: Sequence[ExportFormat] = ()
     alternative: str | None = None
+    areas: Source | None = None
 
     def _check_outputs_exist(self) -> None:
         model = self.spec.model
@@ -65,12 +67,17 @@ class Study:
         progress("Sending the attribute to the TTP, and the policies to the insurer")
         portfolio = pool.submit(actuary.upload, uploads.policies)
         claims = pool.submit(actuary.upload, uploads.claims) if uploads.claims else None
+        areas = pool.submit(actuary.upload, uploads.areas) if uploads.areas else None
         with CustodianClient.from_connection(connection) as custodian:
             stored = custodian.upload(_ATTRIBUTE_SET, uploads.attributes, self.spec.attributes.model_dump(mode="json"))
         # Whoever runs a study holds both files, so there is no insurer to warn of.
         warnings = [warning for warning in stored.warnings if not warning.startswith(EXACT_SET)]
         model = actuary.fit(
-            portfolio.result().id, _ATTRIBUTE_SET, spec, claims=claims.result().id if claims else None
+            portfolio.result().id,
+            _ATTRIBUTE_SET,
+            spec,
+            claims=claims.result().id if claims else None,
+            areas=areas.result().id if areas else None,
         ).id
         try:
             actuary.wait(model, on_progress=lambda found: progress(found.progress or "Transforming the factors"))
@@ -83,7 +90,7 @@ class Study:
     def _provenance(self, uploads: Uploads) -> dict[str, Any]:
         """What the report must say of this study, and the insurer service cannot know."""
         attributes = self.spec.attributes
-        tables = (self.policies, self.attributes, self.claims)
+        tables = (self.policies, self.attributes, self.claims, self.areas)
         return {
             "seed": self.seed,
             "has_attributes_file": self.attributes is not None,
@@ -105,6 +112,8 @@ class Study:
             "report.html": render_report(figures).encode(),
             "prices.csv": prices.result(),
         }
+        if figures.get("large_factors") or figures.get("territory"):
+            outputs["levels.csv"] = levels_csv(figures)
         return outputs | {FORMATS[kind].file_name: actuary.export(model, kind) for kind in self.exports}
 
     def _fetch(
@@ -129,7 +138,10 @@ class Study:
     def outputs(self, host: Host, progress: Callable[[str], None], out: Path | None = None) -> Outputs:
         """If a service fails, its log goes to `out`."""
         self._check_outputs_exist()
-        uploads, pool = Uploads.of(self.spec, self.policies, self.attributes, self.claims), ThreadPoolExecutor(1)
+        uploads, pool = (
+            Uploads.of(self.spec, self.policies, self.attributes, self.claims, self.areas),
+            ThreadPoolExecutor(1),
+        )
         if out:
             out.mkdir(parents=True, exist_ok=True)
         progress("Starting both services")

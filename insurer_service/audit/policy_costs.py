@@ -33,8 +33,12 @@ class PolicyCosts:
     def transform(self) -> Transform:
         """The model's factors as the report shows them: main effects alone, with numbers in bands."""
         priced = self.audited.priced
-        factors = {**priced.rating.factors, **priced.rating.controls}.values()
-        shown = [shown_factor(factor, factor.from_table(priced.book.table)) for factor in factors]
+        factors = {**priced.rating.factors, **priced.rating.controls}
+        if territory := (first_fit := priced.evidence[0]).territory:
+            # Today's prices show no relativity for an area without policies, so the territory stays as it was fitted.
+            fitted = first_fit.fitted_part.transform.factors
+            factors |= {factor.name: factor for factor in fitted if factor.name == territory.name}
+        shown = [shown_factor(factor, factor.from_table(priced.book.table)) for factor in factors.values()]
         return Transform(factors=shown, controls=list(priced.rating.controls))
 
     @cached_property

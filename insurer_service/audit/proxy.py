@@ -76,7 +76,7 @@ class ProxyEffect:
 
     @property
     def _design(self) -> Design:
-        return self.audited.priced.as_fitted.inputs[0].design
+        return self.audited.priced.fit_inputs[0].design
 
     def _proxy_term(self, prices: Prices) -> Floats:
         """Return log(unaware / fair), or t itself under the identity link, as (1 + draws, rows)."""

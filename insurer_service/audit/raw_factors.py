@@ -17,6 +17,7 @@ from shared import limits
 from shared.design.design import Design
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels
+from shared.tables.text import area_key
 
 _FEWEST_BANDS = 10
 _MOST_BANDS = 100
@@ -51,8 +52,11 @@ def _without_rarest(codes: Indices, most: int) -> Indices:
 
 def _levels(book: Book, names: list[str]) -> Iterator[tuple[LevelFactor, Indices]]:
     """Yield each categorical factor with its fitted rows' codes."""
-    # An empty cell has the code −1.
-    found = [read_levels(book.table, name, limits.LEVELS_BEFORE_MERGING).codes[book.fitted_rows] + 1 for name in names]
+    found = []
+    for name in names:
+        key = area_key if book.spec.is_territory(name) else None
+        # An empty cell has the code −1.
+        found.append(read_levels(book.table, name, limits.LEVELS_BEFORE_MERGING, key).codes[book.fitted_rows] + 1)
     counts = [int(codes.max()) + 1 for codes in found]
     largest = min(max(counts, default=1), limits.LEVELS_PER_FACTOR)
     room = min(_MOST_LEVELS, _MOST_PRODUCTS // largest)
@@ -80,9 +84,10 @@ def _in_merged_levels(book: Book, transform: Transform) -> Flags:
     for factor in transform.factors:
         if factor.kind == "levels":
             raw_levels = np.bincount(list(factor.codes.values()), minlength=len(factor.labels))
-            # Thin levels that joined the largest one hardly change it.
-            if raw_levels[-1] > 1 and factor.labels[-1] not in factor.codes:
-                is_merged |= factor.from_table(book.table) == len(factor.labels) - 1
+            # Thin levels that joined the largest one hardly change it, and it keeps its own name.
+            has_new_name = [label not in factor.codes for label in factor.labels]
+            if (was_made := (raw_levels > 1) & has_new_name).any():
+                is_merged |= was_made[factor.from_table(book.table)]
     return is_merged[book.fitted_rows]
 
 

@@ -13,6 +13,7 @@ import polars as pl
 from insurer_service.exports.linear import linear_coefficients, output_name
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Part, Rating
+from insurer_service.pricing.reference_policy import prices_along
 from insurer_service.transforms.base_levels import PairEffects, against_base
 from insurer_service.transforms.factors import EMPTY_LABEL, BandFactor, Factor, LevelFactor, NumberFactor
 from insurer_service.transforms.multiplier import Multiplier
@@ -103,6 +104,21 @@ def _merged(factors: list[Factor]) -> list[Factor]:
     return merged
 
 
+def _price_empty_areas(priced: PricedBook, transform: Transform, coefficients: Floats, exposure: Floats) -> None:
+    """The projection cannot see an area with no policies. Give it the tariff's own relativity to the other areas."""
+    territory = next((evidence.territory for evidence in priced.evidence if evidence.territory), None)
+    if territory is None:
+        return
+    term = transform.main_term(territory.name)
+    assert isinstance(term.factor, LevelFactor)
+    fair, unaware = prices_along(priced.rating, term.factor)
+    logs = np.log(fair / unaware if priced.rating.adjusts_base_price else fair)
+    columns = np.array(term.columns)
+    is_empty = exposure[columns] == 0
+    level = np.average(coefficients[columns] - logs, weights=exposure[columns])
+    coefficients[columns[is_empty]] = level + logs[is_empty]
+
+
 def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[str, float]] | None:
     """The Poisson projection of the fair price or the adjustment, which keeps the total of every level."""
     v, table, parts = priced.book.v, priced.book.table, priced.rating.parts
@@ -121,6 +137,7 @@ def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[
         )
     error = np.abs(np.exp(design.scores(coefficients)[0]) / fair - 1)
     transform = Transform(factors=[factor for each in mains for factor in each.factors])
+    _price_empty_areas(priced, transform, coefficients[0], design.column_totals(v))
     errors = {"worst_relative_error": float(error.max()), "mean_relative_error": float(error @ v / v.sum())}
     return _table(transform, coefficients[0], "log", offset), errors
 

@@ -48,7 +48,12 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
         raise InputError("The first model of every peril must have the same portfolio and exposure.")
     spec, first = spec.model_copy(update={"pricing": pricing}), plans[0]
     return Plan(
-        portfolio=first.portfolio, attribute_set=first.attribute_set, spec=spec, claims=first.claims, perils=perils
+        portfolio=first.portfolio,
+        attribute_set=first.attribute_set,
+        spec=spec,
+        claims=first.claims,
+        areas=first.areas,
+        perils=perils,
     )
 
 

@@ -11,6 +11,7 @@ from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Inputs, Rating
 from insurer_service.pricing.records import Plan
 from insurer_service.spec import ModelSpec
+from insurer_service.territories.areas import Areas, read_areas
 from shared.records import Floats
 from shared.tables.table import Table
 from shared.tables.text import fold
@@ -35,6 +36,12 @@ def load_table(insurer: Insurer, plan: Plan) -> Table:
     if plan.claims:
         table = join_claims(table, portfolios.load(insurer, plan.claims), plan.spec)
     return _with_yearly_price(table, plan.spec) if plan.alternative else table
+
+
+def load_areas(insurer: Insurer, plan: Plan) -> Areas | None:
+    if plan.areas is None or plan.spec.territory is None:
+        return None
+    return read_areas(portfolios.load(insurer, plan.areas), plan.spec.territory)
 
 
 def _claims_read(plan: Plan) -> tuple[object, ...]:

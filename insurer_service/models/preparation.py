@@ -14,6 +14,8 @@ from insurer_service.portfolios.book import Book
 from insurer_service.pricing.rating import OwnModel, Part
 from insurer_service.pricing.records import Draft
 from insurer_service.spec import ModelSpec
+from insurer_service.territories.areas import Areas
+from insurer_service.territories.prepared import PreparedAreas
 from insurer_service.transforms import diagnosis
 from insurer_service.transforms.learning import learn_factors
 from insurer_service.transforms.monotone import monotone_steps
@@ -108,9 +110,9 @@ def _draws_for(design: Design) -> int:
 
 
 def _learn_transform(
-    book: Book, features: TtpFeatures, warnings: list[str]
+    book: Book, areas: PreparedAreas | None, features: TtpFeatures, warnings: list[str]
 ) -> tuple[Transform, dict[str, np.ndarray], Design]:
-    transform, values = learn_factors(book, warnings)
+    transform, values = learn_factors(book, warnings, territory=areas.factor() if areas else None)
     _check_size(transform, book.spec, features)
     if book.spec.transform.kind == "network" and transform.factors:
         transform = _with_network(book, transform, values)
@@ -175,6 +177,7 @@ def prepare(
     features: TtpFeatures = NEWEST,
     severity: Severity | None = None,
     is_part: bool = False,
+    areas: Areas | None = None,
 ) -> tuple[Draft, FitRequest]:
     """Return what the insurer keeps until the TTP has answered, and what it sends.
 
@@ -184,7 +187,10 @@ def prepare(
     spec, sent = book.spec, book.exposed_rows
     warnings = book.warnings(is_part=is_part)
     without_offset = book.without_offset()
-    transform, values, design = _learn_transform(without_offset, features, warnings)
+    prepared = PreparedAreas.of(book, areas) if areas else None
+    warnings += prepared.matched.warnings() if prepared else []
+    transform, values, design = _learn_transform(without_offset, prepared, features, warnings)
+    territory = prepared.for_ttp(transform, design) if prepared else None
     # Hashing keeps one core in Python, while the fits mostly run outside it.
     with ThreadPoolExecutor(1) as pool:
         pseudonyms = pool.submit(pseudonymise, book.ids)
@@ -220,7 +226,15 @@ def prepare(
         as_priced=as_priced,
         audit=audit,
         draws=_draws_for(design),
+        territory=territory,
     )
     figures_cover = [severity.part.model] if severity else []
-    draft = Draft(**model.own_fields(), warnings=warnings, figures_cover=figures_cover, glm=unaware.plain_glm)
+    draft = Draft(
+        **model.own_fields(),
+        warnings=warnings,
+        figures_cover=figures_cover,
+        glm=unaware.plain_glm,
+        area_counts=prepared.matched.counts() if prepared else None,
+        places=prepared.places if prepared and territory else None,
+    )
     return draft, request

@@ -43,6 +43,7 @@ class ModelRequest(Options):
     attribute_set: Name = Field(examples=["members"])
     spec: ModelSpec = Field(examples=[_SPEC])
     claims: Name | None = Field(None, description="For spec.claims: a file of claims, uploaded like a portfolio.")
+    areas: Name | None = Field(None, description="For spec.territory: a file of areas, uploaded like a portfolio.")
 
 
 class PremiumRequest(Options):
@@ -93,6 +94,14 @@ def create_model(body: ModelRequest, insurer: Service, worker: Worker, idempoten
     _require_columns(insurer, body.portfolio, body.spec.columns, "portfolio")
     if body.claims and body.spec.claims:
         _require_columns(insurer, body.claims, body.spec.claims.columns, "claims file")
+    territory = body.spec.territory
+    if (body.areas is not None) != (territory is not None and territory.needs_areas):
+        raise InputError(
+            "`areas`, the id of an uploaded file of areas, goes together with spec.territory.position or "
+            "spec.territory.population."
+        )
+    if body.areas and territory:
+        _require_columns(insurer, body.areas, territory.columns, "file of areas")
     return _start(insurer, worker, Plan(**dict(body)), idempotency_key)
 
 

@@ -20,7 +20,7 @@ from insurer_service.models.agreement import Agreement, agree
 from insurer_service.models.alternative import build_alternative
 from insurer_service.models.attempt import Attempt
 from insurer_service.models.derivation import assemble
-from insurer_service.models.loading import load_table, price_book
+from insurer_service.models.loading import load_areas, load_table, price_book
 from insurer_service.models.preparation import prepare
 from insurer_service.models.summary import summarise
 from insurer_service.portfolios.book import read_book
@@ -195,7 +195,10 @@ def _own_half(attempt: Attempt, agreed: Agreement) -> tuple[Draft, FitRequest]:
         severity = frequency_severity.severity_of(insurer, plan.completes, book)
     pseudonymise = partial(pseudonyms_of, insurer, plan.portfolio)
     is_part = plan.release_sharing is not None
-    draft, request = prepare(book, pseudonymise, features=agreed.features, severity=severity, is_part=is_part)
+    areas = load_areas(insurer, plan)
+    draft, request = prepare(
+        book, pseudonymise, features=agreed.features, severity=severity, is_part=is_part, areas=areas
+    )
     draft.warnings.extend(agreed.warnings)
     asked = {"release_sharing": plan.release_sharing or (1, 1), "price_step": _price_step(request.design.rows)}
     return draft, request.model_copy(update=asked)
@@ -210,7 +213,7 @@ def _check_against_ttp(priced: PricedBook, theirs: Prices) -> None:
     """Quotes come from the insurer's copy of the tariff, so it must give the TTP's own prices."""
     evidence, sent = priced.evidence[0], np.flatnonzero(priced.book.v > 0)
     checked = compatibility.rows_priced(sent, _price_step(len(sent)), theirs)
-    inputs = replace(priced.as_fitted.inputs[0], offset=None).take(checked)
+    inputs = replace(priced.fit_inputs[0], offset=None).take(checked)
     ours = evidence.rating.mixing.fair(evidence.fitted_part.prices(inputs))
     if ours.shape != theirs.fair.shape or not np.allclose(ours, theirs.fair, 1e-8, 1e-8 * np.abs(ours).mean()):
         raise RuntimeError("the tariff does not reproduce the TTP's prices")

@@ -48,7 +48,7 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
             "of the mean price."
         )
     if result.overlap.columns or result.overlap.exposure_share >= 0.02:
-        names = evidence.rating.parts[0].transform.name_columns(result.overlap.columns)
+        names = evidence.fitted_part.transform.name_columns(result.overlap.columns)
         where = f", including {listing(names)}" if names else ""
         warnings.append(
             f"Poor overlap: about {max(result.overlap.exposure_share, 0.01):.0%} of the exposure lies "
@@ -128,6 +128,16 @@ def _balance(priced: PricedBook) -> dict[str, Any]:
     }
 
 
+def _territory(priced: PricedBook) -> dict[str, Any] | None:
+    """Say how the file of areas matched, and how far each fit smoothed the territories."""
+    counts, options = priced.evidence[0].area_counts, priced.plan.spec.territory
+    if counts is None or options is None:
+        return None
+    fits = [evidence.territory for evidence in priced.evidence]
+    smoothing = [fit.smoothing.model_dump() for fit in fits if fit and fit.smoothing]
+    return {"column": options.column, **counts.model_dump(exclude={"sha256"}), "smoothing": smoothing}
+
+
 def summarise(priced: PricedBook) -> dict[str, Any]:
     spec, rating, first = priced.plan.spec, priced.rating, priced.evidence[0].result
     read = what_was_read(priced)
@@ -160,6 +170,8 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
     if len(releases) == len(priced.evidence):
         # For fits that were paid for one by one, the plain sum is an upper bound.
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
+    if territory := _territory(priced):
+        summary["territory"] = territory
     if rating.controls:
         summary["controls"] = {name: factor.reference for name, factor in rating.controls.items()}
     # The parts of a whole premium have its base price, but only the whole is audited.

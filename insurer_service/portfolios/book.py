@@ -70,6 +70,13 @@ class Book:
     def exposed_rows(self) -> Flags | slice:
         return slice(None) if (exposed := self.v > 0).all() else exposed
 
+    def people_by_level(self, codes: Indices, size: int) -> Indices:
+        """Count the different people among the fitted rows of each level."""
+        codes = codes[self.fitted_rows]
+        if self.person.max() + 1 < len(self.person):
+            codes = codes[distinct(self.person[self.fitted] * size + codes)[0]]
+        return np.bincount(codes, minlength=size)
+
     @property
     def unexposed(self) -> int:
         return int((self.v == 0).sum()) - self.claimless

@@ -17,7 +17,7 @@ router = APIRouter(prefix="/v1/portfolios", tags=["portfolios"])
 async def create_portfolio(request: Request, insurer: Service, idempotency_key: IdempotencyKey = None) -> Portfolio:
     """Takes CSV, TSV, gzip, Parquet or xlsx. Leave the sensitive column out: the file is stored whole.
 
-    A file of claims is uploaded the same way.
+    A file of claims or of areas is uploaded the same way.
     """
     return await run_in_threadpool(store.create, insurer, await uploaded_table(request, insurer), idempotency_key)
 

@@ -9,5 +9,5 @@ Read in this order:
 3. `intervals` gives standard errors for prices and coefficients.
 4. `groups` gives the figures by group, and `effect` says whether they show a proxy effect.
 
-`monotone`, `segments` and `validation` each stand alone.
+`monotone` and `smoothed` change a part after its fit. `reference_policy`, `segments` and `validation` stand alone.
 """

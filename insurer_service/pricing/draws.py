@@ -130,7 +130,7 @@ def _drawn(priced: PricedBook, inputs: list[Inputs], draws: int) -> Drawn:
 
 def estimates(priced: PricedBook) -> Drawn:
     """Price every row under the estimate alone."""
-    return _drawn(priced, priced.as_fitted.inputs, draws=0)
+    return _drawn(priced, priced.fit_inputs, draws=0)
 
 
 def sampled(priced: PricedBook) -> Sample:
@@ -138,6 +138,6 @@ def sampled(priced: PricedBook) -> Sample:
     count = int(np.clip(_MOST_PRICES // len(priced.rating.levels), _FEWEST_ROWS, _MOST_ROWS))
     order = np.argsort(priced.as_fitted.fair, kind="stable")
     rows = order[spread_evenly(priced.book.v[order], count)]
-    inputs = [part_inputs.take(rows) for part_inputs in priced.as_fitted.inputs]
+    inputs = [part_inputs.take(rows) for part_inputs in priced.fit_inputs]
     draws = min(len(evidence.result.share_errors) for evidence in priced.evidence)
     return Sample(rows, _drawn(priced, inputs, draws))

@@ -31,9 +31,9 @@ _SHARES_ALONE = -1
 
 
 def _coefficient_errors(evidence: Evidence) -> Floats:
-    if evidence.result.coefficient_errors is None or evidence.rating.parts[0].is_boosted:
+    if evidence.head_errors is None or evidence.rating.parts[0].is_boosted:
         raise InputError("Intervals and coefficients exist for linear heads only, and for a base price.")
-    return evidence.result.coefficient_errors
+    return evidence.head_errors
 
 
 def _price_errors(part: Part, evidence: Evidence, inputs: Inputs, prices: Floats) -> Floats:
@@ -48,11 +48,11 @@ def _price_errors(part: Part, evidence: Evidence, inputs: Inputs, prices: Floats
         return matrix.times(errors.reshape(-1, width)).reshape(draws, levels, -1)
 
     score_errors = scores(_coefficient_errors(evidence))
-    if part.split and evidence.result.logit_errors is not None:
+    if part.split and evidence.logit_errors is not None:
         # The base price is divided by a power of Σ p ρ, so the error of log Σ p ρ comes off.
         propensities = part.split.groups(inputs.design)
         cost_shares = propensities * prices / np.sum(propensities * prices, axis=0)
-        logit_errors = scores(evidence.result.logit_errors)
+        logit_errors = scores(evidence.logit_errors)
         proxy_errors = np.sum(cost_shares * score_errors + (cost_shares - propensities) * logit_errors, axis=1)
         score_errors = score_errors - part.split.power * proxy_errors[:, None]
     offset = inputs.times_offset(np.ones(1))

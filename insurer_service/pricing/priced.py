@@ -55,6 +55,16 @@ class PricedBook:
     def _at_own_controls(self) -> "PricedBook":
         return replace(self, inputs=self.rating.read(self.book.table, as_fitted=True))
 
+    @cached_property
+    def fit_inputs(self) -> list[Inputs]:
+        """The rows as each fit read them, which its figures and draws are about. Thin territories are merged there."""
+        inputs = list(self.as_fitted.inputs)
+        for number, (part, evidence) in enumerate(zip(self.rating.parts, self.evidence, strict=True)):
+            if evidence.territory:
+                fitted = evidence.fitted_part.as_multiplier() if part.is_multiplier else evidence.fitted_part
+                inputs[number] = fitted.read(self.book.table, as_fitted=True)
+        return inputs
+
     @property
     def has_group_figures(self) -> bool:
         """Whether those of the first fit are about this model's price."""

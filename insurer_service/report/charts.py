@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from insurer_service.report.levels import MOST_LEVELS
 from shared.errors import percent
 
 _HEIGHT, _LEFT, _RIGHT, _TOP = 190, 58, 10, 10
 _NARROW, _WIDE = 450, 930
-MOST_LEVELS = 40
 GROUP_COLOURS = ("#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#7570B3", "#999933")
 Point = tuple[float, float]
 

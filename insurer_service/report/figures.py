@@ -15,6 +15,8 @@ from insurer_service.pricing.records import Evidence, Plan
 from insurer_service.report import segments
 from insurer_service.report.answers import answers
 from insurer_service.report.findings import findings
+from insurer_service.report.levels import large_factors
+from insurer_service.report.territories import territory_figures
 from insurer_service.report.verdict import Opening, as_shown
 from shared.errors import percent
 from shared.records import Floats
@@ -41,6 +43,7 @@ def _switch(priced: PricedBook, factors: list[dict[str, Any]], current: Floats) 
 def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
     others = {"current": todays_price(priced, priced.as_fitted.fair)} if "audit" in summary else {}
     factors = segments.along_factors(priced, others)
+    before, v = others.get("current", priced.as_fitted.unaware), priced.book.v
     first = priced.evidence[0].result
     result = priced.single.result if priced.single else None
     spec, groups = priced.plan.spec.model_dump(mode="json", exclude_none=True), group_figures(priced)
@@ -51,6 +54,8 @@ def figures_of(priced: PricedBook, summary: dict[str, Any]) -> dict[str, Any]:
         "summary": summary,
         "read_sentence": what_was_read(priced).sentence(),
         "factors": factors,
+        "large_factors": large_factors(factors, same_total=float(before @ v / (priced.as_fitted.fair @ v))),
+        "territory": territory_figures(priced, others.get("current")),
         "moves": segments.moves(priced, factors, "unaware", priced.as_fitted.unaware),
         "switch": _switch(priced, factors, others["current"]) if others else None,
         "proxy_effect": proxy_effect(priced),
@@ -92,12 +97,15 @@ def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:
         summary = store.describe(connection, model).summary
         portfolio = portfolios.describe(connection, priced.plan.portfolio)
         claims = portfolios.describe(connection, priced.plan.claims).sha256 if priced.plan.claims else None
+    # The model has kept what it needs of the areas, so their upload may have been deleted.
+    counts = priced.evidence[0].area_counts
     assert summary is not None
     return {
         **(_of_alternative(priced.plan, summary) if priced.plan.alternative else figures_of(priced, summary)),
         "model": model,
         "portfolio_sha256": portfolio.sha256,
         "claims_sha256": claims,
+        "areas_sha256": counts.sha256 if counts else None,
         # `run` fills this in.
         "study": None,
     }

@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from insurer_service.audit.findings import as_limit, signed
-from insurer_service.report import charts
+from insurer_service.report import charts, maps
 from insurer_service.report.provenance import attribute_sentences
 from insurer_service.report.verdict import money
 from shared.errors import percent
@@ -46,4 +46,6 @@ def render_report(figures: dict[str, Any]) -> str:
     if "alternative" in figures["summary"]:
         return template("alternative.html").render(**figures, **common)
     attribute = attribute_sentences(figures["summary"], figures["noise"], figures["study"])
-    return template().render(**figures, **common, attribute=attribute)
+    # A study writes the table beside the report, and a service has it at the next route.
+    levels_link = "levels.csv" if figures["study"] else "levels"
+    return template().render(**figures, **common, attribute=attribute, maps=maps, levels_link=levels_link)

@@ -16,9 +16,10 @@ from shared.tables.labels import read_levels
 from shared.tables.numbers import read_number, require_readable, try_numbers
 from shared.tables.single_precision import all_as_meant, as_meant, edges_as_meant
 from shared.tables.table import DecimalMark, Table
-from shared.tables.text import MISSING_MARKS, code_key, level_key
+from shared.tables.text import MISSING_MARKS, area_key, code_key, level_key
 
 EMPTY_LABEL = "(empty)"
+OTHER_LABEL = "(other)"
 _UNKNOWN = -1
 _PLAIN_NUMBERS = frozenset({int, float})
 Edges = Annotated[list[float], AfterValidator(edges_as_meant)]
@@ -43,9 +44,13 @@ class LevelFactor(Record):
     reference: str
     # Whether 1.1 and 1.10 are two levels.
     keeps_zeros: bool = False
+    # Whether 01234 and 1234 are one level, as in the territory.
+    is_territory: bool = False
 
     @property
     def key(self) -> Callable[[str], str]:
+        if self.is_territory:
+            return area_key
         return code_key if self.keeps_zeros else level_key
 
     @cached_property

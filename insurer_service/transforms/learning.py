@@ -7,18 +7,24 @@ import numpy as np
 
 from insurer_service.portfolios.book import Book
 from insurer_service.transforms.banding import learn_edges, value_counts
-from insurer_service.transforms.factors import EMPTY_LABEL, BadValueError, BandFactor, Factor, LevelFactor, NumberFactor
+from insurer_service.transforms.factors import (
+    EMPTY_LABEL,
+    OTHER_LABEL,
+    BadValueError,
+    BandFactor,
+    Factor,
+    LevelFactor,
+    NumberFactor,
+)
 from insurer_service.transforms.interactions import Interaction, side_codes, side_size
 from insurer_service.transforms.transform import Transform
 from shared import limits
-from shared.design.design import distinct
 from shared.errors import InputError, counted, listing, quoted
 from shared.records import Flags, Floats, Indices
 from shared.tables.labels import read_levels, twin_codes
 from shared.tables.numbers import Numbers, require_readable, try_numbers
-from shared.tables.text import code_key, fold
+from shared.tables.text import area_key, code_key, fold
 
-_OTHER = "(other)"
 # Up to this many values, each is simply its own band.
 _FEW_VALUES = 6
 _FEW_PERIODS = 40
@@ -51,10 +57,7 @@ class _Learner:
         return f"{self._smallest} {'claimants' if self.book.spec.exposure_counts_claims else 'people'}"
 
     def _people(self, codes: Indices, size: int) -> Indices:
-        codes = codes[self.book.fitted_rows]
-        if self.book.person.max() + 1 < len(self.book.person):
-            codes = codes[distinct(self.book.person[self.book.fitted] * size + codes)[0]]
-        return np.bincount(codes, minlength=size)
+        return self.book.people_by_level(codes, size)
 
     def _exposure(self, codes: Indices, size: int) -> Floats:
         rows = self.book.fitted_rows
@@ -81,7 +84,8 @@ class _Learner:
         return stand_ins
 
     def levels(self, name: str) -> tuple[LevelFactor | None, np.ndarray]:
-        found = read_levels(self.book.table, name, limits.LEVELS_BEFORE_MERGING)
+        is_territory = self.book.spec.is_territory(name)
+        found = read_levels(self.book.table, name, limits.LEVELS_BEFORE_MERGING, area_key if is_territory else None)
         empties = int((found.codes < 0).sum())
         labels = [*found.labels, EMPTY_LABEL] if empties else found.labels
         seen = np.where(found.codes < 0, len(found.labels), found.codes)
@@ -106,7 +110,7 @@ class _Learner:
         if (thin := ~is_kept & ~unfitted).any():
             pooled = self._people(thin[seen].astype(int), 2)[1] >= self._smallest
             recode[thin] = len(kept) if pooled else recode[largest]
-            kept += [_OTHER] * bool(pooled)
+            kept += [OTHER_LABEL] * bool(pooled)
             merged = listing((quoted(labels[level]) for level in np.flatnonzero(thin)), int(thin.sum()))
             self.warnings.append(
                 f"In {quoted(name)}, thin levels with fewer than {self._fewest} were merged into "
@@ -122,6 +126,7 @@ class _Learner:
             empty_code=int(recode[-1]) if empties else None,
             reference=[*found.labels, ""][largest],
             keeps_zeros=found.key is code_key,
+            is_territory=is_territory,
         )
         return factor, recode.astype(factor.code_type)[seen]
 
@@ -211,7 +216,8 @@ class _Learner:
         given = {fold(key): edges for key, edges in spec.transform.edges.items()}.get(fold(name))
         # Edges and a direction ask for numbers, whatever type the file gives the column.
         is_ordered = given or fold(name) in map(fold, spec.transform.monotone)
-        is_categorical = fold(name) in map(fold, spec.categorical) or (table.is_categorical(name) and not is_ordered)
+        is_listed = fold(name) in map(fold, spec.categorical) or spec.is_territory(name)
+        is_categorical = is_listed or (table.is_categorical(name) and not is_ordered)
         numbers = None if is_categorical else try_numbers(table, name)
         if numbers is None or not numbers.is_numeric or (not given and self._holds_codes(name, numbers)):
             if given:
@@ -271,13 +277,20 @@ def _with_reference(factor: Factor, given: str | float) -> Factor:
     return factor.model_copy(update={"reference": float(value)})
 
 
-def learn_factors(book: Book, warnings: list[str]) -> tuple[Transform, dict[str, np.ndarray]]:
+def learn_factors(
+    book: Book, warnings: list[str], territory: LevelFactor | None = None
+) -> tuple[Transform, dict[str, np.ndarray]]:
+    """Return the transform, and each factor's values. `territory` is that factor, if its levels are chosen already."""
     spec, learner = book.spec, _Learner(book, warnings)
     references = {fold(name): level for name, level in spec.transform.reference.items()}
     factors: dict[str, Factor] = {}
     values = {}
     for name in spec.factors:
-        factor, column = learner.factor(name)
+        factor: Factor | None
+        if territory and spec.is_territory(name):
+            factor, column = territory if len(territory.labels) > 1 else None, territory.from_table(book.table)
+        else:
+            factor, column = learner.factor(name)
         if factor is None:
             warnings.append(f"{quoted(name)} is constant, or varies for too few people, and was left out.")
             continue

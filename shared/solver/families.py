@@ -54,6 +54,12 @@ class Family:
             return mean
         return float(np.log(mean / (1 - mean) if self.link == "logit" else mean))
 
+    def scores(self, means: Floats) -> Floats:
+        """Undo `mean`."""
+        if self.link == "identity":
+            return means
+        return np.log(means / (1 - means) if self.link == "logit" else means)
+
     def slope(self, mean: Floats) -> Floats:
         return link_slope(self.link, mean)
 

@@ -42,6 +42,12 @@ def code_key(text: str) -> str:
     return number[0].replace(",", ".") if number and "." in key and number[0].endswith("0") else key
 
 
+def area_key(text: str) -> str:
+    """As `code_key`, but 01234 is also the 1234 that a spreadsheet makes of it."""
+    key = code_key(text)
+    return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
 def key_for(texts: Collection[str]) -> Callable[[str], str]:
     """Trailing zeros count among levels that differ by nothing else."""
     return code_key if len(set(map(code_key, texts))) > len(set(map(level_key, texts))) else level_key

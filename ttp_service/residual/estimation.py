@@ -15,6 +15,7 @@ from ttp_service.residual.heads import Errors, LinearTariff, SplitTariff, Tariff
 from ttp_service.residual.membership import Membership, fit_membership, measure_membership, membership_ridges
 from ttp_service.residual.moments import Solution, Sums
 from ttp_service.residual.noise_rate import without_last_factor
+from ttp_service.residual.populations import Populations
 from ttp_service.sums.layout import Layout
 from ttp_service.sums.measuring import Measure
 from ttp_service.sums.rows import Rows
@@ -39,9 +40,11 @@ def membership_edges(request: FitRequest, rows: Rows) -> list[list[float]]:
 
 
 def membership_layout(request: FitRequest, rows: Rows) -> Layout:
-    """Return the rows' layout with those bands added as factors."""
-    banded = with_bands(rows.layout.cells, membership_edges(request, rows))
-    return rows.layout if banded is rows.layout.cells else replace(rows.layout, cells=banded)
+    """Return the rows' layout with those bands added as factors, and any populations as numbers."""
+    cells = with_bands(rows.layout.cells, membership_edges(request, rows))
+    if populations := Populations.of(request):
+        cells = populations.added_to(cells)
+    return rows.layout if cells is rows.layout.cells else replace(rows.layout, cells=cells)
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,8 @@ class ResidualFit:
         has_certainty_bands = len(design.sizes) > insurer_factors + banded_numbers
         if has_certainty_bands:
             ridges.append(without_last_factor(design, levels))
-        return fit_membership(self.first, self.channel, ridges, self.backend)
+        fitted = fit_membership(self.first, self.channel, ridges, self.backend)
+        return replace(fitted, populations=Populations.of(self.request))
 
     @cached_property
     def _exposure(self) -> Floats:
@@ -143,7 +147,7 @@ class ResidualFit:
 
     def share_errors(self, errors: Errors) -> Floats:
         """Return the errors of P*, as (draws, levels), from dp_d / d logit_j = p_d (1{d = j} − p_j)."""
-        layout, propensities = self.first.query.layout, self.membership.propensities
+        layout, propensities = self.membership.layout, self.membership.propensities
         weighted = propensities * (self._exposure / layout.peers.sum(self._exposure))
         levels = len(propensities)
         identity = np.eye(levels)

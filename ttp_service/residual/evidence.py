@@ -18,6 +18,7 @@ from ttp_service.residual.estimation import EVIDENCE_BUDGET_PERCENT, ResidualFit
 from ttp_service.residual.group_audit import slope_errors, solve_audit
 from ttp_service.residual.heads import Errors, LinearTariff
 from ttp_service.residual.proxies import proxy_strengths
+from ttp_service.residual.territory_mix import territory_mix
 from ttp_service.residual.totals import chances_given_claims
 from ttp_service.results.delivery import checked_prices, deliver, level_warnings
 from ttp_service.results.overlap import find_overlap
@@ -201,5 +202,6 @@ def residual_delivery(
         fit_seconds=round(fit_seconds, 3),
         warnings=warnings,
         group_audits=group_audits(effect, at_ends, best_estimates[:, request.fitted], measure, generator),
+        territory_mix=territory_mix(fit),
     )
     return deliver(request, result, best_estimates, rows.peers)

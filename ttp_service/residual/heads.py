@@ -62,7 +62,7 @@ def _projected_errors(
 
     An error in δ_d moves it by p_d · slope_d, and one in the logit of p_d by p_d (μ_d − Σ p μ).
     """
-    layout, propensities = membership.sums.query.layout, membership.propensities
+    layout, propensities = membership.layout, membership.propensities
     deviations = prices - np.einsum("kn,kn->n", propensities, prices)
     by_differences = _score_errors(layout, weights * propensities * slopes, errors.differences, inverse.partition.width)
     by_logits = _score_errors(layout, weights * propensities * deviations, errors.logits, inverse.partition.width)

@@ -3,7 +3,7 @@
 Its mean is Σ v_i g_i Q p_i ⊗ z_i. It is weighted by exposure, as the unaware price averages the groups.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from shared.solver.mixture import MANY_LEVELS
 from shared.solver.scoring import Ridge
 from ttp_service.noise.channel import Channel
 from ttp_service.residual.moments import Model, Point, Solution, Sums, solve_moments
+from ttp_service.residual.populations import Populations
 from ttp_service.residual.whitening import CONSTANT, levelling, outlier_bound, shrinkage, whitening
 from ttp_service.sums.layout import Layout, Squares
 from ttp_service.sums.measuring import Measure, Query
@@ -112,6 +113,13 @@ class Membership:
     sums: Sums
     channel: Channel
     solution: Solution
+    populations: Populations | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The rows as `logits` reads them: with the TTP's bands, but without any populations."""
+        layout = self.sums.query.layout
+        return replace(layout, cells=self.populations.taken_from(layout.cells)) if self.populations else layout
 
     @cached_property
     def _by_cell(self) -> _Chances:
@@ -155,7 +163,10 @@ class Membership:
 
     def logits(self, coefficients: Floats) -> Floats:
         """Convert this model's contrasts, or draws of them, to one row of coefficients for each level."""
-        return np.asarray(contrasts(self.channel.levels).T @ coefficients[..., : self.channel.levels - 1, :])
+        of_groups = coefficients[..., : self.channel.levels - 1, :]
+        if self.populations:
+            of_groups = self.populations.folded(of_groups, self.sums.query.layout.cells)
+        return np.asarray(contrasts(self.channel.levels).T @ of_groups)
 
     def shares(self, exposure: Floats) -> Floats:
         """Return P*: the mean of p, plus what the ridges leave unexplained of each level's total."""

@@ -104,7 +104,8 @@ def fit_private(
         )
     _check_matched(first, rows.people, min_people)
     if channel is None:
-        found = estimate_keep_probability(first, rows.design.width, backend)
+        populations = len(request.territory.log_shares) if request.territory else 0
+        found = estimate_keep_probability(first, rows.design.width + populations, backend)
         noise = with_margin(found, found.keep_probability + request.options.noise_margin, len(levels))
         channel = Channel.randomized_response(len(levels), noise.keep_probability)
     fit = ResidualFit.measured(

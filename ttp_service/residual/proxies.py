@@ -33,7 +33,7 @@ def proxy_strengths(effect: Effect) -> list[float]:
     equal_weights = np.full(sample_size, 1 / sample_size)
 
     # By the delta method, an error e in the logits moves p_d by p_d (e_d − Σ p e).
-    matrix = Matrix(peers.joined_rows(fit.first.query.layout.cells.take(sample_cells)))
+    matrix = Matrix(peers.joined_rows(fit.membership.layout.cells.take(sample_cells)))
     logit_errors = np.array([matrix.times(errors) for errors in effect.errors.logits[:_DRAWS]])
     mean_errors = np.sum(effect.propensities * logit_errors, axis=1, keepdims=True)
     errors = (effect.propensities * (logit_errors - mean_errors)).reshape(-1, sample_size)

@@ -48,6 +48,11 @@ class Basis:
         dense = np.linalg.solve(self.mixing, sums[:, : len(self.mixing)].T).T
         return self.columns.join(dense.ravel(), sums[:, len(self.mixing) :] / self.scales)
 
+    def noise_when_undone(self) -> Floats:
+        """Return each column's standard deviation after `undo`, if every coordinate had noise of 1."""
+        dense = np.linalg.norm(np.linalg.inv(self.mixing), axis=1)
+        return np.asarray(self.columns.join(dense, 1 / self.scales[None])[0])
+
     def of_rows(self, rows: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
         """Return the dense coordinates of sparse rows, and their coordinates on the levels, each level once."""
         mixing = np.zeros((self.columns.width, len(self.mixing)))
