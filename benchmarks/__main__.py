@@ -16,6 +16,7 @@ NAMES = [
     "upload_audit",
     "verdicts",
     "real_tariffs",
+    "smoothing",
     "noise",
     "coverage",
     "paper",
@@ -31,6 +32,8 @@ NAMES = [
     "scale",
     "large_book",
     "cluster",
+    "territory_run",
+    "many_territories",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

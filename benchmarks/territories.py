@@ -26,9 +26,56 @@ SPEC: dict[str, Any] = {
 }
 
 
+def _simulated_areas(count: int) -> pl.DataFrame:
+    """Areas around towns, with loss costs and populations that vary smoothly over the map and also on their own."""
+    generator = np.random.default_rng(count)
+    # The map grows with the number of areas, and 30,000 of them span about 25 degrees.
+    side = 25 * np.sqrt(count / 30_000)
+    towns = generator.random((count // 100, 2)) * side
+    around_towns = towns[generator.integers(0, len(towns), count)] + generator.normal(0, 0.15, (count, 2))
+    is_urban = generator.random(count) < 0.5
+    points = np.where(is_urban[:, None], around_towns, generator.random((count, 2)) * side)
+
+    def field() -> Floats:
+        waves = generator.standard_t(2, (2, 200)) * 2
+        return np.cos(points @ waves + generator.uniform(0, 2 * np.pi, 200)).sum(axis=1) / 10
+
+    odds = np.exp([level + field() + generator.normal(0, 0.5, count) for level in (1.5, -0.5, -0.3, -1.2, -2)])
+    residents = np.exp(generator.normal(8.5 + is_urban, 0.4)) * odds / odds.sum(axis=0)
+    columns = {
+        "zip": [f"{code:05}" for code in generator.permutation(100_000)[:count]],
+        **dict(zip(_RACES, residents.round().astype(int), strict=True)),
+        "loss_cost": 200 * np.exp(0.2 * field() + generator.normal(0, 0.08, count)),
+        "latitude": (27 + points[:, 0]).round(4),
+        "longitude": (-110 + 1.3 * points[:, 1]).round(4),
+    }
+    return pl.DataFrame(columns)
+
+
 @cache
 def areas(state: str) -> pl.DataFrame:
+    """`state` is "illinois", "missouri", "both", or such as "simulated 30000"."""
+    if state == "both":
+        return pl.concat([areas("illinois"), areas("missouri")], how="diagonal_relaxed").unique(
+            "zip", maintain_order=True
+        )
+    if state.startswith("simulated"):
+        return _simulated_areas(int(state.split()[1]))
     return public_book(f"us/{state}")
+
+
+def area_file(state: str, groups: int = 2) -> pl.DataFrame:
+    """The codes, the positions, and the populations in columns named a, b and so on."""
+    populations = dict(zip("abcde", _populations(state, groups), strict=False))
+    return areas(state).select("zip", "latitude", "longitude").with_columns(**populations)
+
+
+def territory(*, position: bool = True, groups: int = 2) -> dict[str, Any]:
+    """The spec's section for an `area_file`. With no groups, it leaves the populations out."""
+    section: dict[str, Any] = {"column": "zip"}
+    section |= {"position": ["latitude", "longitude"]} if position else {}
+    section |= {"population": {name: name for name in "abcde"[:groups]}} if groups else {}
+    return {"territory": section}
 
 
 def insurers(state: str) -> list[str]:
