@@ -57,7 +57,7 @@ def _prices(state: str, attribute_set: str, helped_by: str, seed: int) -> list[f
     return [log_error(priced, book), book.true_gaps(priced.fair)[0], book.true_gaps(priced.unaware)[0], covered]
 
 
-def _findings(helped_by: str, ratio: float, rows: int, seed: int) -> list[float]:
+def findings(helped_by: str, ratio: float, rows: int, seed: int) -> list[float]:
     book = StateBook.simulate("illinois", rows, seed, ratio)
     priced = fitted(book, helped_by, seed, 1.0, current_premium="today", audit={"reference": "a"})
     found, model = audit(priced), priced.evidence[0].result.group_model
@@ -75,7 +75,7 @@ def _findings(helped_by: str, ratio: float, rows: int, seed: int) -> list[float]
 
 def belgian_deviance(use: str, seed: int) -> float:
     book = public_book("beMTPL97")
-    spec = BELGIAN | {"holdout": 0.2, "seed": seed}
+    spec = BELGIAN | {"response": "nclaims", "holdout": 0.2, "seed": seed}
     areas = None
     if use != "No postcode":
         spec |= {"features": [*BELGIAN["features"], "postcode"], "categorical": ["postcode"]}
@@ -99,7 +99,7 @@ def main() -> None:
         show(["State", "Set", "Areas", "Error", "Fair price's gap", "Unaware price's", "Intervals hold"], rows)
 
         def finding_row(helped_by: str, ratio: float, rows: int) -> list[object]:
-            found = np.array(list(pool.map(partial(_findings, helped_by, ratio, rows), range(DRAWS))))
+            found = np.array(list(pool.map(partial(findings, helped_by, ratio, rows), range(DRAWS))))
             error, gap, margin, _, _ = found.mean(axis=0)
             counts = found[:, 3:].sum(axis=0).astype(int)
             return [helped_by, ratio, f"{rows:,}", f"{error:.3f}", f"{gap:+.1%}", f"{margin:.1%}", *counts]

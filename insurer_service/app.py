@@ -35,6 +35,7 @@ _OTHERS = (
     "POST /v1/models/{id}/cancellation",
     "GET /v1/models/{id}/prices",
     "GET /v1/models/{id}/intervals",
+    "GET /v1/models/{id}/levels",
     "GET /v1/models/{id}/coefficients",
     "GET /v1/models/{id}/report",
     "GET /v1/models/{id}/figures",

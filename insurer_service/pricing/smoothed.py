@@ -15,7 +15,7 @@ import numpy as np
 from insurer_service.portfolios.book import Book
 from insurer_service.pricing.rating import Inputs, Part
 from insurer_service.pricing.reference_policy import inputs_along
-from insurer_service.territories.field import Geography, Smoothing
+from insurer_service.territories.field import Geography, Smoothing, territory_sizes
 from insurer_service.territories.matching import Places
 from insurer_service.territories.positions import as_points
 from insurer_service.territories.smoothing import TerritoryClaims, smooth
@@ -156,7 +156,7 @@ def with_every_territory(part: Part, places: Places, book: Book, result: FitResu
     fitted = part.transform.main_term(places.factor.name).factor
     assert isinstance(fitted, LevelFactor)
     factor = _changed(places.factor, reference=fitted.reference)
-    exposure = np.bincount(factor.from_table(book.table), book.v * book.fitted, len(factor.labels))
+    exposure = np.bincount(factor.from_table(book.table), book.v * book.fitted, len(factor.labels)).astype(float)
     parents = _parents(places, fitted)
     territory = TerritoryFit(
         name=factor.name, positions=places.positions, parents=parents, exposure_shares=exposure / exposure.sum()
@@ -166,7 +166,9 @@ def with_every_territory(part: Part, places: Places, book: Book, result: FitResu
     if mix is None:
         return whole, territory
 
-    refit, geography = _Refit(whole, book, factor), Geography.of(as_points(places.positions))
+    points = as_points(places.positions)
+    geography = Geography.of(points, territory_sizes(points, exposure))
+    refit = _Refit(whole, book, factor)
     mixing = Mixing(distribution=result.shares)
 
     def fair_price(inputs: Inputs) -> Floats:
@@ -178,7 +180,6 @@ def with_every_territory(part: Part, places: Places, book: Book, result: FitResu
         # Boosted heads split the unaware price, so moving that moves them all.
         changes = {"unaware": _moved(whole.unaware, columns, fair.effects - for_fair.start)}
     else:
-        # The unaware price gets the same prior, so that the two differ by the attribute's effect alone.
         for_unaware = refit.claims(whole.unaware_prices, np.ones(len(parents)), np.zeros(len(parents)))
         unaware = smooth(for_unaware, geography, fair.prior)
         changes = {

@@ -20,7 +20,7 @@ _KM_PER_DEGREE = 111.2
 _REACH, _NEIGHBOURS = 0.75, 4
 # A close-up shows this share of the map's side, if it holds this share of the exposure.
 _CLOSE_UP_SIDE, _CLOSE_UP_EXPOSURE = 0.2, 0.25
-_STEPS = (0.002, 0.005, 0.01, 0.02, 0.04, 0.06, 0.1, 0.15, 0.2, 0.3)
+_SMALLEST_STEP = 0.002
 _TITLES = {
     "fair_relativity": "The fair relativity",
     "current_over_fair": "Today's price ÷ the fair price",
@@ -102,8 +102,7 @@ def _rasterised(points: Floats, logs: Floats, exposure: Floats, window: Window) 
 def _class_edges(logs: Floats) -> Floats:
     """Return edges in equal steps of the logarithm around 1, such that few areas lie beyond the outer ones."""
     steps = np.arange(len(COLOURS) - 1) - (len(COLOURS) - 2) / 2
-    needed = float(np.quantile(np.abs(logs), 0.9)) / steps[-1]
-    step = next((step for step in _STEPS if step >= needed), _STEPS[-1])
+    step = max(float(np.quantile(np.abs(logs), 0.9)) / steps[-1], _SMALLEST_STEP)
     return np.exp(step * steps).round(2 if step >= 0.02 else 3)
 
 

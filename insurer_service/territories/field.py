@@ -1,7 +1,9 @@
 """The prior for the territories' effects, their posterior given noisy observations, and the learning of that prior.
 
-A territory's effect is c + f + e. The constant c is free, the field f has the covariance σ² exp(−distance / range),
-and e is the territory's own part, with the variance τ². A territory with no position has σ² + τ² as its own.
+A territory's effect is c + b · size + f + e. The constant c is free. The size is the log of the territory's exposure,
+since thin territories are often rural ones, and its slope b is shrunk. The field f has the covariance
+σ² exp(−distance / range), and e is the territory's own part, with the variance τ². A territory with no position has
+σ² + τ² as its own.
 
 An observation has the precision w. With e counted as noise, that becomes w̃ = w / (1 + τ² w), and the field's posterior
 precision is the sparse matrix Q + diag(w̃).
@@ -22,6 +24,9 @@ _PATCHES, _PATCH_SIZE = 8, 250
 _USUAL_DEVIATION = 0.12
 _LEANINGS = np.array([2.0, 1.5, 1.5])
 _FARTHEST_LOG = 5.0
+# Sizes level off below this share of the median exposure.
+_LEAST_SIZE = 0.1
+_SIZE_NEIGHBOURS = 4
 
 
 class Smoothing(Record):
@@ -44,11 +49,35 @@ class Geography:
     points: Floats
     is_placed: Flags
     graph: NeighbourGraph
+    sizes: Floats
 
     @classmethod
-    def of(cls, points: Floats) -> "Geography":
+    def of(cls, points: Floats, sizes: Floats) -> "Geography":
         is_placed = np.isfinite(points[:, 0])
-        return cls(points, is_placed, NeighbourGraph.of(points[is_placed]))
+        return cls(points, is_placed, NeighbourGraph.of(points[is_placed]), sizes)
+
+
+def territory_sizes(points: Floats, exposure: Floats) -> Floats:
+    """Return the log of each territory's exposure. One with none is taken to be like its nearest neighbours."""
+    from scipy.spatial import KDTree
+
+    is_observed, is_placed = exposure > 0, np.isfinite(points[:, 0])
+    sizes = np.log(exposure + _LEAST_SIZE * np.median(exposure[is_observed]))
+    sizes -= sizes[is_observed].mean()
+    known, unknown = is_observed & is_placed, ~is_observed & is_placed
+    sizes[~is_observed] = 0
+    if known.any() and unknown.any():
+        ranks = list(range(1, min(_SIZE_NEIGHBOURS, known.sum()) + 1))
+        sizes[unknown] = sizes[known][KDTree(points[known]).query(points[unknown], ranks)[1]].mean(axis=1)
+    return np.asarray(sizes)
+
+
+class _Trend(NamedTuple):
+    """c + b · size, by generalised least squares."""
+
+    values: Floats
+    # What integrating c and b out adds to the deviance.
+    cost: float
 
 
 class Posterior:
@@ -56,6 +85,9 @@ class Posterior:
         from scipy.sparse.linalg import splu
 
         self._is_placed, self._precisions = geography.is_placed, precisions
+        self._trend_columns = np.array([np.ones(len(precisions)), geography.sizes])
+        # The slope is expected to be of the size of the territories' other differences.
+        self._trend_prior = np.diag([0, 1 / (prior.own_deviation**2 + prior.shared_deviation**2)])
         self._own_variances = prior.own_deviation**2 + prior.shared_deviation**2 * ~geography.is_placed
         self._weights = precisions / (1 + self._own_variances * precisions)
         root, log_determinant = geography.graph.precision_root(prior.range_km)
@@ -65,7 +97,7 @@ class Posterior:
         self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def _field(self, values: Floats) -> Floats:
-        """Return the posterior mean of f, for observations from which c has been taken off."""
+        """Return the posterior mean of f, for observations from which the trend has been taken off."""
         field = np.zeros(len(values))
         field[self._is_placed] = self._factor.solve((self._weights * values)[self._is_placed])
         return field
@@ -74,26 +106,30 @@ class Posterior:
         """Multiply by the inverse of the observations' covariance."""
         return self._weights * (values - self._field(values))
 
-    def _constant(self, values: Floats) -> tuple[float, float]:
-        """Return c by generalised least squares, and its precision."""
-        of_ones = self._whitened(np.ones(len(values)))
-        return float(of_ones @ values / of_ones.sum()), float(of_ones.sum())
+    def _trend(self, values: Floats) -> _Trend:
+        whitened = np.array([self._whitened(column) for column in self._trend_columns])
+        precision = whitened @ self._trend_columns.T + self._trend_prior
+        coefficients = np.linalg.solve(precision, whitened @ values)
+        of_determinants = np.linalg.slogdet(precision)[1] - np.log(self._trend_prior.trace())
+        return _Trend(
+            coefficients @ self._trend_columns, of_determinants + coefficients @ self._trend_prior @ coefficients
+        )
 
     def mean(self, values: Floats) -> Floats:
-        constant, _ = self._constant(values)
-        centred = values - constant
-        return np.asarray(constant + self._field(centred) + self._own_variances * self._whitened(centred))
+        trend = self._trend(values).values
+        rest = values - trend
+        return np.asarray(trend + self._field(rest) + self._own_variances * self._whitened(rest))
 
     def deviance(self, values: Floats) -> float:
-        """Return −2 times the log of the marginal likelihood, up to a constant, with c integrated out."""
-        constant, precision = self._constant(values)
+        """Return −2 times the log of the marginal likelihood, up to a constant."""
+        trend = self._trend(values)
         of_own_parts = np.log1p(self._own_variances * self._precisions).sum()
         of_field = np.log(self._factor.U.diagonal()).sum() - self._log_determinant_of_prior
-        squares = (values - constant) @ self._whitened(values - constant)
-        return float(of_own_parts + of_field + np.log(precision) + squares)
+        squares = (values - trend.values) @ self._whitened(values - trend.values)
+        return float(of_own_parts + of_field + trend.cost + squares)
 
     def errors(self, count: int, generator: np.random.Generator) -> Floats:
-        """Draw the effects' errors given c, as (count, territories)."""
+        """Draw the effects' errors given the trend, as (count, territories)."""
         shape = (self._root.shape[0], count)
         gradients = self._root.T @ generator.standard_normal(shape)
         gradients += np.sqrt(self._weights[self._is_placed])[:, None] * generator.standard_normal(shape)
@@ -135,7 +171,7 @@ def learn_prior(geography: Geography, observed: Observations, unit: float, start
     chosen = _patches(geography, observed.precisions)
     if not geography.is_placed[chosen].any():
         return prior_at(usual)
-    part = Geography.of(geography.points[chosen])
+    part = Geography.of(geography.points[chosen], geography.sizes[chosen])
 
     def objective(logs: Floats) -> float:
         deviance = Posterior(part, prior_at(logs), observed.precisions[chosen]).deviance(observed.values[chosen])

@@ -37,6 +37,11 @@ class Places(Record):
         return np.asarray(np.isfinite(self.positions[0]))
 
 
+def _best_spelling(spellings: list[str]) -> str:
+    """Prefer digits alone, and of those the longest, which has kept its leading zeros."""
+    return max(spellings, key=lambda text: len(text) if text.isdecimal() else 0)
+
+
 @dataclass(frozen=True)
 class Matched:
     """The book's territories, with what the file of areas says of each."""
@@ -113,8 +118,7 @@ class Matched:
         has_empties = bool((levels.codes < 0).any())
         factor = LevelFactor(
             name=self.name,
-            # The longest spelling is the one that kept its leading zeros.
-            labels=[max(spellings[key], key=len) for key in keys] + [EMPTY_LABEL] * has_empties,
+            labels=[_best_spelling(spellings[key]) for key in keys] + [EMPTY_LABEL] * has_empties,
             codes={label: code for code, key in enumerate(keys) for label in spellings[key]},
             empty_code=len(keys) if has_empties else None,
             reference="",

@@ -47,9 +47,8 @@ def merged_territory(book: Book, places: Places) -> LevelFactor:
     if people[is_thin].sum() >= fewest or not levels:
         levels[OTHER_LABEL] = np.flatnonzero(is_thin)
 
-    # The code of a level must not tell the TTP where it lies, and the codes of neighbours are often alike.
-    names = list(levels)
-    np.random.default_rng([book.spec.seed, int.from_bytes(b"territories")]).shuffle(names)
+    # In the order of their codes, as any factor's levels are. The order of the clusters would trace the map.
+    names = sorted(levels)
     exposure = np.bincount(codes, book.v * book.fitted, len(labels))
     largest = int(exposure.argmax())
     # The few thin territories that are left join the level of the largest.

@@ -18,8 +18,8 @@ from shared.records import Floats, Indices
 from shared.solver.families import Family
 
 _MOST_ROUNDS = 12
-# The prior is learned in these rounds. The second has observations that the first has improved.
-_LEARNING_ROUNDS = (0, 2)
+# The prior is learned at the start, and again in this round, when the observations are better.
+_LEARNING_ROUND = 1
 # In units of the link.
 _TOLERANCE = 1e-3
 _LONGEST_STEP = 1.0
@@ -74,20 +74,18 @@ class Smoothed(NamedTuple):
     posterior: Posterior
 
 
-def smooth(claims: TerritoryClaims, geography: Geography, given: Smoothing | None = None) -> Smoothed:
-    """Return each territory's effect at its posterior mode. The prior is learned, unless one is `given`."""
-    effects, prior = claims.start, given
+def smooth(claims: TerritoryClaims, geography: Geography, prior: Smoothing | None = None) -> Smoothed:
+    """Return each territory's effect at its posterior mode. Learning starts from `prior`, if there is one."""
+    effects = claims.start
+    longest = np.inf if claims.family.link == "identity" else _LONGEST_STEP
     for round_number in range(_MOST_ROUNDS):
         observed = claims.observed(effects)
-        if given is None and round_number in _LEARNING_ROUNDS:
+        if round_number == _LEARNING_ROUND or prior is None:
             prior = learn_prior(geography, observed, claims.unit, start=prior)
-        assert prior is not None
         posterior = Posterior(geography, prior, observed.precisions)
         steps = (posterior.mean(observed.values) - effects) / claims.unit
-        longest = np.inf if claims.family.link == "identity" else _LONGEST_STEP
         effects = effects + claims.unit * np.clip(steps, -longest, longest)
-        is_learned = given is not None or round_number >= _LEARNING_ROUNDS[-1]
-        if is_learned and np.abs(steps).max() < _TOLERANCE:
+        if round_number >= _LEARNING_ROUND and np.abs(steps).max() < _TOLERANCE:
             break
     assert prior is not None
     return Smoothed(effects, prior, posterior)

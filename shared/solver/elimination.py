@@ -127,9 +127,14 @@ class CholeskyFactor:
         return self.partition.join(self.solve_corner(dense - inner(by_level, self.border)), by_level)
 
 
-def _square_roots(matrices: Floats) -> Floats:
-    """Return an R with R Rᵀ equal to each positive semidefinite matrix, whatever the scales of its rows."""
-    scale = np.sqrt(np.maximum(matrices.diagonal(axis1=-2, axis2=-1), 1e-200))[..., None]
+def _square_roots(matrices: Floats, diagonal: Floats | None = None) -> Floats:
+    """Return an R with R Rᵀ equal to each positive semidefinite matrix.
+
+    Rounding errors are judged against the matrix's diagonal, or against the `diagonal` that it was reduced from.
+    """
+    if diagonal is None:
+        diagonal = matrices.diagonal(axis1=-2, axis2=-1)
+    scale = np.sqrt(np.maximum(diagonal, 1e-200))[..., None]
     values, vectors = np.linalg.eigh(matrices / scale / scale.swapaxes(-1, -2))
     return np.asarray(scale * vectors * np.sqrt(np.maximum(values, _STEADYING))[..., None, :])
 
@@ -138,7 +143,7 @@ def normal_draws(covariance: Arrowhead, count: int, generator: np.random.Generat
     """Draw (count, heads, width) from N(0, covariance), which may be singular."""
     roots = _for_each_block(_square_roots, covariance.blocks)
     border = by_block(_for_each_block(np.linalg.inv, roots), covariance.border)
-    schur_root = _square_roots(covariance.corner - inner(border, border))
+    schur_root = _square_roots(covariance.corner - inner(border, border), covariance.corner.diagonal())
 
     for_levels = generator.standard_normal((count, *covariance.blocks.shape[1:]))
     dense = inner(for_levels, border) + generator.standard_normal((count, len(border))) @ schur_root.T

@@ -40,6 +40,9 @@ def record(system, target):
     whole = {"family": "frequency-severity", "response": "amount", "count": "claims", "base_price": "tariff"}
     models.append(system.ready(actuary.fit(portfolio, "members", SPEC | whole)).id)
     models.append(system.ready(actuary.adopt(models[-1], "refitted")).id)
+    areas = actuary.upload(b"region,y,x,f,m\nnorth,52,5,7,3\nsouth,50,5,4,6\neast,51,7,4,6\nwest,51,3,5,5").id
+    territory = {"column": "region", "position": ["y", "x"], "population": {"female": "f", "male": "m"}}
+    models.append(system.ready(actuary.fit(portfolio, "members", SPEC | {"territory": territory}, areas=areas)).id)
     actuary.promote("motor", models[0])
     expected = {
         "quote_token": system.connection["quote_token"],

@@ -9,13 +9,16 @@ from hypothesis.extra.numpy import arrays
 
 from benchmarks import audit, books
 from benchmarks.harness import MemoryAccount, Prepared, kl, privatized
+from shared.design.design import Design
 from shared.errors import RefusedFitError
 from tests.system import SPEC, small_book
 from ttp_service.release.accounting import UNITS_PER_RHO, epsilon_of, units_of
 from ttp_service.release.measure import PaidNoising, PrivateMeasure, PrivateSet
 from ttp_service.release.mechanism import GRID, add_noise, bounded_sums, on_grid
 from ttp_service.residual.private_fit import fit_private
-from ttp_service.sums.measuring import WHOLE
+from ttp_service.sums.basis import Basis
+from ttp_service.sums.layout import Layout
+from ttp_service.sums.measuring import WHOLE, Query
 
 
 @given(arrays(np.float64, (3, 7)))
@@ -36,6 +39,20 @@ def test_one_person_moves_the_sums_by_at_most_the_sensitivity(weights):
     case = audit.crafted(weights, 1)
     first, second = (bounded_sums(case.query, reported, 2) for reported in (case.first, case.second))
     assert np.sum((first - second).astype(object) ** 2) <= 2 * GRID**2
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1.0, 1e30, 1e200, 1e-200, np.nan], ids=str)
+@pytest.mark.parametrize("codes", [[5], [5] * 400, list(range(300))], ids=len)
+def test_a_person_in_many_levels_of_a_large_factor_is_bounded_as_a_whole(codes, weight):
+    cells = Design(numbers=np.empty((0, 300)), codes=[np.arange(300)], sizes=[300])
+    layout = Layout(cells, np.array([*codes, 0]), np.array([0] * len(codes) + [1]))
+    basis = Basis(cells.partition, np.ones((1, 1)), np.full(300, 4.0))
+    query = Query(layout, np.array([weight] * len(codes) + [0.0]), basis)
+    own, nothing = bounded_sums(query, np.array([0, -1]), 2)
+    assert np.sum(own.astype(object) ** 2) <= GRID**2 and not nothing.any()
+    if 1e-100 < weight < 1e100:
+        vector = weight * np.append(len(codes), 4.0 * np.bincount(codes, minlength=300))
+        assert own / GRID == pytest.approx(vector / max(np.linalg.norm(vector), 1), abs=1e-6)
 
 
 def test_the_accounting_is_a_little_above_the_exact_gaussian_one():

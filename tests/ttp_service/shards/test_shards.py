@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from benchmarks import territories
 from benchmarks.harness import MemoryAccount, Prepared, codes_of, privatized
 from shared.errors import InputError, RefusedFitError, UnavailableError
 from shared.messages import FitRequest
@@ -226,3 +227,17 @@ def test_quantiles_from_counts_are_numpys(share):
     counting = Peers(lambda how, value: combine(how, [value]))
     assert counting.quantile(values, share) == pytest.approx(np.quantile(values, share), rel=1e-12, abs=0)
     np.testing.assert_array_equal(counting.from_top(values, np.array([0, 9])), np.sort(values)[[-1, -10]])
+
+
+@pytest.mark.parametrize("is_private", [False, True])
+def test_a_large_territory_with_movers_and_populations(is_private):
+    book = territories.StateBook.simulate("simulated 400", 24_000, 0, 1.3, groups=3)
+    # Every tenth person has two rows, mostly in different territories.
+    frame = book.frame.with_columns(id=pl.col("id") - (pl.col("id") % 10 == 1), today=book.unaware)
+    spec = territories.SPEC | territories.territory(groups=3) | {"current_premium": "today"}
+    prepared = Prepared.of(frame, spec, territories.area_file(book.state, 3))
+    assert prepared.request.design.large_factor == 0
+    reported = privatized(book.true[people(prepared.request.pseudonyms)[0]], 0.8, 0)
+    whole, sharded = both_ways(prepared.request, prepared.attributes(reported, 0.8), is_private)
+    np.testing.assert_allclose(sharded.prices.best_estimates, whole.prices.best_estimates, rtol=1e-7)
+    np.testing.assert_allclose(sharded.result.territory_mix.ratios, whole.result.territory_mix.ratios, atol=1.1e-3)
