@@ -155,30 +155,40 @@ def _patches(geography: Geography, precisions: Floats) -> Flags:
     return chosen
 
 
-def learn_prior(geography: Geography, observed: Observations, unit: float, start: Smoothing | None) -> Smoothing:
-    """Maximise the marginal likelihood. `unit` is 1, or under the identity link the size of a typical price."""
-    from scipy.optimize import minimize
+def _prior_at(logs: Floats) -> Smoothing:
+    range_km, shared, own = np.exp(logs).tolist()
+    return Smoothing(range_km=range_km, shared_deviation=shared, own_deviation=own)
 
+
+def _logs_of(prior: Smoothing) -> Floats:
+    return np.log([prior.range_km, prior.shared_deviation, prior.own_deviation])
+
+
+def usual_prior(geography: Geography, unit: float) -> Smoothing:
+    """Guess a prior from the map alone. `unit` is 1, or under the identity link the size of a typical price."""
     placed = geography.points[geography.is_placed]
     extent = max(float(np.linalg.norm(np.ptp(placed, axis=0))), 1e-3)
     # Halfway, on the log scale, between the spacing of the territories and the size of the whole region.
-    usual = np.log([extent / len(placed) ** 0.25, _USUAL_DEVIATION * unit, _USUAL_DEVIATION * unit])
+    range_km = extent / len(placed) ** 0.25
+    return Smoothing(range_km=range_km, shared_deviation=_USUAL_DEVIATION * unit, own_deviation=_USUAL_DEVIATION * unit)
 
-    def prior_at(logs: Floats) -> Smoothing:
-        range_km, shared, own = np.exp(logs).tolist()
-        return Smoothing(range_km=range_km, shared_deviation=shared, own_deviation=own)
 
+def learn_prior(geography: Geography, observed: Observations, unit: float, start: Smoothing) -> Smoothing:
+    """Maximise the marginal likelihood, leaning a little toward the usual prior."""
+    from scipy.optimize import minimize
+
+    usual = _logs_of(usual_prior(geography, unit))
     chosen = _patches(geography, observed.precisions)
     if not geography.is_placed[chosen].any():
-        return prior_at(usual)
+        return start
     part = Geography.of(geography.points[chosen], geography.sizes[chosen])
 
     def objective(logs: Floats) -> float:
-        deviance = Posterior(part, prior_at(logs), observed.precisions[chosen]).deviance(observed.values[chosen])
+        deviance = Posterior(part, _prior_at(logs), observed.precisions[chosen]).deviance(observed.values[chosen])
         return deviance + float(np.sum(((logs - usual) / _LEANINGS) ** 2))
 
-    first = usual if start is None else np.log([start.range_km, start.shared_deviation, start.own_deviation])
+    first = _logs_of(start)
     bounds = [(each - _FARTHEST_LOG, each + _FARTHEST_LOG) for each in usual]
     # A deviance within a hundredth of its least is as good.
     options: Any = {"eps": 1e-4, "gtol": 0.05, "ftol": 0.01 / max(abs(objective(first)), 1), "maxiter": 30}
-    return prior_at(minimize(objective, first, method="L-BFGS-B", bounds=bounds, options=options).x)
+    return _prior_at(minimize(objective, first, method="L-BFGS-B", bounds=bounds, options=options).x)

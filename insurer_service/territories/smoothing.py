@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from insurer_service.territories.field import Geography, Observations, Posterior, Smoothing, learn_prior
+from insurer_service.territories.field import Geography, Observations, Posterior, Smoothing, learn_prior, usual_prior
 from shared.caching import cached_property
 from shared.records import Floats, Indices
 from shared.solver.families import Family
 
 _MOST_ROUNDS = 12
-# The prior is learned at the start, and again in this round, when the observations are better.
+# The prior is learned once a first round has improved the observations.
 _LEARNING_ROUND = 1
 # In units of the link.
 _TOLERANCE = 1e-3
@@ -74,18 +74,17 @@ class Smoothed(NamedTuple):
     posterior: Posterior
 
 
-def smooth(claims: TerritoryClaims, geography: Geography, prior: Smoothing | None = None) -> Smoothed:
-    """Return each territory's effect at its posterior mode. Learning starts from `prior`, if there is one."""
-    effects = claims.start
+def smooth(claims: TerritoryClaims, geography: Geography, start: Smoothing | None = None) -> Smoothed:
+    """Return each territory's effect at its posterior mode, under a prior that is learned from `start`."""
+    effects, prior = claims.start, start or usual_prior(geography, claims.unit)
     longest = np.inf if claims.family.link == "identity" else _LONGEST_STEP
     for round_number in range(_MOST_ROUNDS):
         observed = claims.observed(effects)
-        if round_number == _LEARNING_ROUND or prior is None:
+        if round_number == _LEARNING_ROUND:
             prior = learn_prior(geography, observed, claims.unit, start=prior)
         posterior = Posterior(geography, prior, observed.precisions)
         steps = (posterior.mean(observed.values) - effects) / claims.unit
         effects = effects + claims.unit * np.clip(steps, -longest, longest)
         if round_number >= _LEARNING_ROUND and np.abs(steps).max() < _TOLERANCE:
             break
-    assert prior is not None
     return Smoothed(effects, prior, posterior)

@@ -16,6 +16,11 @@ def _plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
 
 
+def _is_digits(text: str) -> bool:
+    """Most codes are, and a territory has tens of thousands, so they skip the slower steps."""
+    return text.isascii() and text.isdecimal()
+
+
 def fold(name: str) -> str:
     """For headers: `Policy Id` is also `policy_id`."""
     return _plain(name.replace("_", " "))
@@ -23,6 +28,8 @@ def fold(name: str) -> str:
 
 def level_key(text: str) -> str:
     """As `_plain`, and 2, 2.0 and 2,0 are one level. Leading zeros count."""
+    if _is_digits(text):
+        return text
     key = _plain(text)
     number = _DECIMAL.fullmatch(key)
     # 1,000 may well be a thousand, so it stays apart from 1.
@@ -38,6 +45,8 @@ def level_key(text: str) -> str:
 
 def code_key(text: str) -> str:
     """As `level_key`, but 1.1 and 1.10 are two codes."""
+    if _is_digits(text):
+        return text
     key, number = level_key(text), _DECIMAL.fullmatch(_plain(text))
     return number[0].replace(",", ".") if number and "." in key and number[0].endswith("0") else key
 

@@ -11,6 +11,7 @@ from insurer_service.territories.field import Geography, Observations, Posterior
 from tests.public_data import data_file
 
 PRIOR = Smoothing(range_km=30, shared_deviation=0.3, own_deviation=0.1)
+GUESS = Smoothing(range_km=100, shared_deviation=0.1, own_deviation=0.2)
 
 
 def simulated_field(count):
@@ -41,9 +42,9 @@ def test_the_posterior_is_that_of_dense_kriging():
 
 def test_the_prior_is_learned_from_the_data():
     points, _, observed = simulated_field(1200)
-    found = learn_prior(Geography.of(points, np.zeros(len(points))), observed, 1, start=None)
+    found = learn_prior(Geography.of(points, np.zeros(len(points))), observed, 1, start=GUESS)
     assert found.model_dump() == pytest.approx(PRIOR.model_dump(), rel=0.35)
-    shuffled = learn_prior(Geography.of(points[::-1], np.zeros(len(points))), observed, 1, start=None)
+    shuffled = learn_prior(Geography.of(points[::-1], np.zeros(len(points))), observed, 1, start=GUESS)
     assert shuffled.shared_deviation < 0.1 or shuffled.range_km < 3
 
 
