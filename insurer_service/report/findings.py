@@ -86,7 +86,12 @@ def findings(figures: dict[str, Any]) -> list[str]:
     size, doubt = _size(figures, is_clear), _disagreement(figures)
     sentences = [*size, *doubt] if is_clear is False else [*doubt, *size]
     sentences += no_better_than_flat(figures["summary"])
-    sentences += [*_for_whom(figures, is_clear), *_remedy(figures, is_clear)]
+    sentences += _for_whom(figures, is_clear)
+    if figures["groups"] and figures["summary"].get("territory", {}).get("smoothing"):
+        sentences.append(
+            "The figures by group are from before the territories were smoothed, so the true changes may be larger."
+        )
+    sentences += _remedy(figures, is_clear)
     if figures["proxies"] and (strongest := figures["proxies"][0])["strength"] >= 0.005:
         sentences.append(
             f"The factor that tells most about the attribute is {strongest['factor']}, which explains "

@@ -80,7 +80,8 @@ def along_factors(priced: PricedBook, others: dict[str, Floats]) -> list[dict[st
 
 def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: Floats) -> dict[str, Any]:
     """From the price `before` to the fair one at the same total, so that no balance or loading counts as a move."""
-    v = priced.book.v / priced.book.v.sum()
+    exposure = float(priced.book.v.sum())
+    v = priced.book.v / exposure
     same_total = float(before @ v / (priced.as_fitted.fair @ v))
     fair = same_total * priced.as_fitted.fair
     change = (fair - before) / np.maximum(np.abs(before), 0.01 * np.abs(before) @ v)
@@ -91,7 +92,7 @@ def moves(priced: PricedBook, factors: list[dict[str, Any]], name: str, before: 
         {"factor": factor["name"], **level, "share": share, "change": same_total * level["fair"] / level[name] - 1}
         for factor in factors
         for level in factor["levels"]
-        if (share := level["exposure"] / priced.book.v.sum()) >= SMALLEST_SEGMENT and level[name] > 0
+        if (share := level["exposure"] / exposure) >= SMALLEST_SEGMENT and level[name] > 0
     ]
     segments.sort(key=lambda segment: segment["change"])
     return {
