@@ -22,7 +22,7 @@ from shared.records import Floats
 
 def by_block(blocks: Floats, vectors: Floats) -> Floats:
     """Multiply each level's part of the vectors by that level's block."""
-    return np.asarray(np.einsum("ijl,...jl->...il", blocks, vectors))
+    return np.asarray(np.einsum("ijl,...jl->...il", blocks, vectors, order="C"))
 
 
 def flat(by_level: Floats) -> Floats:
@@ -54,7 +54,7 @@ class Arrowhead:
     border: Floats
     # (heads, heads, levels)
     blocks: Floats
-    # Each is (heads, width).
+    # Each is (vectors, heads, width). They are never copied into one array, since they may be large.
     low_rank: tuple[Floats, ...] = ()
 
     @classmethod
@@ -63,7 +63,7 @@ class Arrowhead:
         heads, size = len(by_column), partition.dense_count
         corner = np.zeros((heads, size, heads, size))
         corner[:, np.arange(size), :, np.arange(size)] = np.moveaxis(by_column[..., partition.dense], -1, 0)
-        border = np.zeros((heads * size, heads, partition.level_count))
+        border = np.broadcast_to(0.0, (heads * size, heads, partition.level_count))
         return cls(partition, corner.reshape(heads * size, -1), border, by_column[..., partition.levels].copy())
 
     @classmethod
@@ -87,19 +87,25 @@ class Arrowhead:
     def heads(self) -> int:
         return len(self.blocks)
 
+    @property
+    def _has_border(self) -> bool:
+        """`block_diagonal` stores its border as a single zero, which costs neither memory nor time."""
+        return any(self.border.strides)
+
     def __add__(self, other: "Arrowhead") -> "Arrowhead":
-        parts = self.corner + other.corner, self.border + other.border, self.blocks + other.blocks
-        return Arrowhead(self.partition, *parts, self.low_rank + other.low_rank)
+        border = self.border + other.border if other._has_border else self.border
+        low_rank = self.low_rank + other.low_rank
+        return Arrowhead(self.partition, self.corner + other.corner, border, self.blocks + other.blocks, low_rank)
 
     def __truediv__(self, divisor: float) -> "Arrowhead":
         parts = self.corner / divisor, self.border / divisor, self.blocks / divisor
-        return Arrowhead(self.partition, *parts, tuple(vector / np.sqrt(divisor) for vector in self.low_rank))
+        return Arrowhead(self.partition, *parts, tuple(vectors / np.sqrt(divisor) for vectors in self.low_rank))
 
     def plus_outer(self, vectors: Floats) -> "Arrowhead":
         """Add Σ u uᵀ over the vectors, which are (vectors, heads, width)."""
         dense, by_level = self.partition.split(vectors)
         if by_level.any():
-            return replace(self, low_rank=(*self.low_rank, *vectors))
+            return replace(self, low_rank=(*self.low_rank, vectors))
         return replace(self, corner=self.corner + dense.T @ dense)
 
     def plus_diagonal(self, values: Floats | float) -> "Arrowhead":
@@ -111,12 +117,12 @@ class Arrowhead:
     def times(self, vectors: Floats) -> Floats:
         """Multiply each of (..., heads, width) by the matrix."""
         dense, by_level = self.partition.split(vectors)
-        product = self.partition.join(
-            dense @ self.corner + inner(by_level, self.border),
-            combined(dense, self.border) + by_block(self.blocks, by_level),
-        )
-        if self.low_rank:
-            low_rank = np.array(self.low_rank)
+        of_dense, of_levels = dense @ self.corner, by_block(self.blocks, by_level)
+        if self._has_border:
+            of_dense += inner(by_level, self.border)
+            of_levels += combined(dense, self.border)
+        product = self.partition.join(of_dense, of_levels)
+        for low_rank in self.low_rank:
             product += combined(inner(vectors, low_rank), low_rank)
         return product
 
@@ -126,8 +132,8 @@ class Arrowhead:
         blocks = np.empty((heads, heads, self.partition.width))
         blocks[..., self.partition.dense] = self.corner.reshape(heads, size, heads, size).diagonal(axis1=1, axis2=3)
         blocks[..., self.partition.levels] = self.blocks
-        for vector in self.low_rank:
-            blocks += vector[:, None] * vector
+        for vectors in self.low_rank:
+            blocks += products_by_level(vectors, vectors)
         return blocks
 
     def diagonal(self) -> Floats:
@@ -160,6 +166,6 @@ class Arrowhead:
         matrix[np.ix_(dense, by_level.ravel())] = flat(self.border)
         matrix[np.ix_(by_level.ravel(), dense)] = flat(self.border).T
         matrix[by_level[:, None], by_level] = self.blocks
-        for vector in self.low_rank:
-            matrix += np.outer(vector, vector)
+        for vectors in self.low_rank:
+            matrix += flat(vectors).T @ flat(vectors)
         return matrix

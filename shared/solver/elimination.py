@@ -4,18 +4,20 @@ With A the corner, B the border and D the levels' part, what is left for the den
 S = A − B D⁻¹ Bᵀ. Without a large factor, all of this is the ordinary Cholesky method on A.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, lapack, solve_triangular
 
 from shared.caching import cached_property
-from shared.design.arrowhead import Arrowhead, by_block, combined, inner, products_by_level
+from shared.design.arrowhead import Arrowhead, by_block, combined, flat, inner, products_by_level
 from shared.records import Floats
 
 # Only a ridge holds collinear columns apart, and rounding can swamp it. So the diagonal is raised by this share.
 _STEADYING = 1e-12
 _PROJECTION_RIDGE = 1e-7
+_CHUNK_VALUES = 1 << 21
 
 
 def _cholesky(matrix: Floats) -> tuple[Floats, bool]:
@@ -53,47 +55,82 @@ def _inverse_cholesky(matrices: Floats) -> Floats:
 class Inverse:
     """The inverse of a positive definite arrowhead matrix. It is never written out.
 
-    With the slopes G = B D⁻¹, it is S⁻¹ on the dense columns, −S⁻¹ G beside them, and D⁻¹ + Gᵀ S⁻¹ G on the levels.
+    The low-rank vectors U join the dense columns as further unknowns u = U x. Once the levels are eliminated, what is
+    left for both is a small system with the matrix
+
+        | S    Cᵀ |        C = U_dense − U_levels D⁻¹ Bᵀ
+        | C   −N  |        N = I + U_levels D⁻¹ U_levelsᵀ
+
+    Eliminating u as well leaves S + Cᵀ N⁻¹ C for the dense columns.
     """
 
     def __init__(self, matrix: Arrowhead) -> None:
         self.matrix, self.partition = matrix, matrix.partition
-        corner, border = matrix.corner, matrix.border
-        self._inverse_blocks = _for_each_block(np.linalg.inv, matrix.blocks)
-        self._correction = border[:0]
-        if matrix.low_rank:
-            dense, by_level = self.partition.split(np.array(matrix.low_rank))
-            corner = corner + dense.T @ dense
-            border = border + combined(dense.T, by_level)
-            # By Woodbury's identity, D⁻¹ is the blocks' inverse less Σ f fᵀ over these vectors f.
-            scaled = by_block(self._inverse_blocks, by_level)
-            self._correction = combined(_inverse_cholesky(np.eye(len(scaled)) + inner(scaled, by_level)), scaled)
-        self._slopes = self._among_levels(border)
-        if self.partition.level_count:
-            corner = corner + np.diag(_STEADYING * np.diag(corner)) - inner(self._slopes, border)
-        self._factor = _cholesky(corner)
+        if not self.partition.level_count:
+            self._factor = _cholesky(matrix.corner)
+            return
+        inverse_roots = _for_each_block(_inverse_cholesky, matrix.blocks)
+        self._inverse_blocks = products_by_level(inverse_roots, inverse_roots)
+        products = np.zeros(1)
+        for levels, coupling in self._couplings():
+            scaled = flat(by_block(inverse_roots[..., levels], coupling))
+            products = products + scaled @ scaled.T
 
-    def _among_levels(self, by_level: Floats) -> Floats:
-        """Multiply by D⁻¹."""
-        product = by_block(self._inverse_blocks, by_level)
-        if len(self._correction):
-            product -= combined(inner(by_level, self._correction), self._correction)
-        return product
+        size = len(matrix.corner)
+        on_dense = [self.partition.split(vectors)[0] for vectors in matrix.low_rank]
+        crossed = np.vstack([np.empty((0, size)), *on_dense]) - products[size:, :size]
+        self._inverse_of_low_rank = np.linalg.inv(np.eye(len(crossed)) + products[size:, size:])
+        self._low_rank_slopes = self._inverse_of_low_rank @ crossed
+        steadied = matrix.corner + np.diag(_STEADYING * matrix.corner.diagonal())
+        self._factor = _cholesky(steadied - products[:size, :size] + crossed.T @ self._low_rank_slopes)
+
+    def _couplings(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield B over U_levels for a few levels at a time, so that no copy of the whole is ever made."""
+        parts = [self.matrix.border, *(vectors[..., self.partition.levels] for vectors in self.matrix.low_rank)]
+        step = max(_CHUNK_VALUES // (sum(map(len, parts)) * self.matrix.heads), 1)
+        for start in range(0, self.partition.level_count, step):
+            levels = slice(start, start + step)
+            yield levels, np.concatenate([part[..., levels] for part in parts])
+
+    def _solve_corner(self, dense: Floats) -> Floats:
+        return np.asarray(cho_solve(self._factor, dense.T, check_finite=False).T)
+
+    @cached_property
+    def _small_inverse(self) -> Floats:
+        """The inverse of the small system."""
+        corner = _inverse_from(self._factor[0])
+        crossed = self._low_rank_slopes @ corner
+        return np.block([[corner, crossed.T], [crossed, crossed @ self._low_rank_slopes.T - self._inverse_of_low_rank]])
 
     def times(self, vectors: Floats) -> Floats:
         """Multiply (heads, width), or each of (vectors, heads, width), by the inverse."""
         dense, by_level = self.partition.split(vectors)
-        reduced = dense - inner(by_level, self._slopes)
-        solved = cho_solve(self._factor, reduced.T, check_finite=False).T
-        return self.partition.join(solved, self._among_levels(by_level) - combined(solved, self._slopes))
+        if not self.partition.level_count:
+            return self._solve_corner(dense).reshape(vectors.shape)
+        alone = by_block(self._inverse_blocks, by_level)
+        coupled = sum((inner(alone[..., levels], coupling) for levels, coupling in self._couplings()), np.zeros(1))
+        for_dense, for_low_rank = np.split(coupled, [dense.shape[-1]], axis=-1)
+
+        solved = self._solve_corner(dense - for_dense - for_low_rank @ self._low_rank_slopes)
+        low_rank = solved @ self._low_rank_slopes.T + for_low_rank @ self._inverse_of_low_rank
+        unknowns = np.concatenate([solved, low_rank], axis=-1)
+        for levels, coupling in self._couplings():
+            alone[..., levels] -= by_block(self._inverse_blocks[..., levels], combined(unknowns, coupling))
+        return self.partition.join(solved, alone)
 
     @cached_property
     def entries(self) -> Arrowhead:
         """The inverse without its entries between two levels. No single row's variance needs those."""
-        corner = _inverse_from(self._factor[0])
-        border = combined(-corner, self._slopes)
-        blocks = self._inverse_blocks - products_by_level(self._correction, self._correction)
-        return Arrowhead(self.partition, corner, border, blocks - products_by_level(border, self._slopes))
+        if not self.partition.level_count:
+            return replace(self.matrix, corner=_inverse_from(self._factor[0]))
+        size = len(self.matrix.corner)
+        border, blocks = np.empty(self.matrix.border.shape), self._inverse_blocks.copy()
+        for levels, coupling in self._couplings():
+            slopes = by_block(self._inverse_blocks[..., levels], coupling)
+            spread = combined(self._small_inverse, slopes)
+            border[..., levels] = -spread[:size]
+            blocks[..., levels] += products_by_level(spread, slopes)
+        return Arrowhead(self.partition, self._small_inverse[:size, :size], border, blocks)
 
     def full(self) -> Floats:
         """Return the ordinary matrix, whose size is quadratic in the levels."""
@@ -148,6 +185,6 @@ def normal_draws(covariance: Arrowhead, count: int, generator: np.random.Generat
     for_levels = generator.standard_normal((count, *covariance.blocks.shape[1:]))
     dense = inner(for_levels, border) + generator.standard_normal((count, len(border))) @ schur_root.T
     draws = covariance.partition.join(dense, by_block(roots, for_levels))
-    if covariance.low_rank:
-        draws += combined(generator.standard_normal((count, len(covariance.low_rank))), np.array(covariance.low_rank))
+    for vectors in covariance.low_rank:
+        draws += combined(generator.standard_normal((count, len(vectors))), vectors)
     return draws

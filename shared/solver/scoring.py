@@ -85,6 +85,7 @@ def learn_strengths(
         covariance = Inverse(information + prior_precision(ridges, strengths, len(at), information.partition))
         estimate = covariance.times(target)
         by_column = covariance.entries.by_column()
+        del covariance
         for index, ridge in enumerate(ridges):
             if ridge.learned:
                 chosen = estimate[:, ridge.columns]

@@ -17,7 +17,15 @@ from ttp_service.custody.spec import Sensitive
 from ttp_service.settings import TtpSettings
 
 SETTINGS = [spec.ModelSpec, spec.TransformOptions, spec.ExposureDates, spec.CalendarYear, spec.Claims, spec.Parity]
-SETTINGS += [spec.HeldOutPeriod, spec.AuditOptions, options.FitOptions, options.Pricing, Sensitive, InputOptions]
+SETTINGS += [
+    spec.HeldOutPeriod,
+    spec.AuditOptions,
+    spec.Territory,
+    options.FitOptions,
+    options.Pricing,
+    Sensitive,
+    InputOptions,
+]
 
 
 def commands(command):

@@ -21,25 +21,32 @@ class WhitenedJacobian:
         """The slopes of row i of the sums by row j of the coefficients are basis · grams[i][j]."""
         self._columns, self._root = basis.columns, root
         rows, heads, levels = len(grams), len(grams[0]), basis.columns.level_count
-        dense_sums, dense_coefficients = rows * len(basis.mixing), heads * basis.columns.dense_count
-        corners = np.array([[gram.corner for gram in row] for row in grams])
-        borders = np.array([[gram.border[:, 0] for gram in row] for row in grams])
-        diagonals = np.array([[gram.blocks[0, 0] for gram in row] for row in grams])
+        sums, coefficients = len(basis.mixing), basis.columns.dense_count
+        # Each array starts with what is differentiated by, apart from the last, which starts with the sums.
+        dense_by_dense = np.empty((heads, coefficients, rows, sums))
+        levels_by_dense = np.empty((heads, coefficients, rows, levels))
+        levels_by_own = np.empty((heads, rows, levels))
+        dense_by_all = np.empty((rows, sums, heads, basis.columns.width))
+        for row, head in np.ndindex(rows, heads):
+            gram = grams[row][head]
+            dense_by_dense[head, :, row] = (basis.mixing @ gram.corner).T
+            levels_by_dense[head, :, row] = gram.border[:, 0] * basis.scales
+            levels_by_own[head, row] = gram.blocks[0, 0] * basis.scales
+            dense_by_all[row, :, head, basis.columns.levels] = basis.mixing @ gram.border[:, 0]
 
-        # The levels' sums, as (dense coefficients, rows, levels) and as (heads, rows, levels).
-        by_dense = (borders * basis.scales).transpose(1, 2, 0, 3).reshape(dense_coefficients, rows, levels)
-        self._levels_by_dense = by_block(root.inverse_blocks, by_dense)
-        self._levels_by_own = by_block(root.inverse_blocks, (diagonals * basis.scales).swapaxes(0, 1))
+        for of_head in levels_by_dense:
+            of_head[:] = by_block(root.inverse_blocks, of_head)
+        self._levels_by_dense = levels_by_dense.reshape(heads * coefficients, rows, levels)
+        self._levels_by_own = by_block(root.inverse_blocks, levels_by_own)
 
-        # The dense sums, less what the levels' sums tell of their errors.
-        by_dense = (basis.mixing @ corners).transpose(1, 3, 0, 2).reshape(dense_coefficients, dense_sums)
-        by_dense = root.solve_corner(by_dense - inner(self._levels_by_dense, root.border))
-        by_levels = (basis.mixing @ borders).transpose(0, 2, 1, 3).reshape(dense_sums, heads, levels)
-        by_levels = by_levels - by_block(self._levels_by_own, root.border)
-        if levels:
-            by_levels = root.solve_corner(flat(by_levels).T).T.reshape(by_levels.shape)
-        # (dense sums, heads, width)
-        self._of_dense_sums = self._columns.join(by_dense.T, by_levels)
+        # The dense sums are taken less what the levels' sums tell of their errors.
+        self._of_dense_sums = dense_by_all.reshape(rows * sums, heads, -1)
+        by_dense = dense_by_dense.reshape(heads * coefficients, -1) - inner(self._levels_by_dense, root.border)
+        self._of_dense_sums[..., basis.columns.dense] = root.solve_corner(by_dense).T.reshape(rows * sums, heads, -1)
+        for head in range(heads if levels else 0):
+            by_levels = self._of_dense_sums[:, head, basis.columns.levels]
+            by_levels -= by_block(self._levels_by_own[[head]], root.border)[:, 0]
+            by_levels[:] = root.solve_corner(by_levels.T).T
 
     def information(self) -> Arrowhead:
         """Return Jᵀ C⁻¹ J."""

@@ -209,6 +209,8 @@ def solve_moments(
     strengths = np.array([ridge.strength for ridge in ridges])
     decrement = np.inf
     for iteration in range(_MAX_STEPS):
+        # With a large factor each of these is large, so the last step's go before the next are made.
+        jacobian = information = covariance = None
         # Dividing by the covariance's Cholesky factor turns this into ordinary least squares.
         if decrement > _NEAR or iteration == 1:
             root = CholeskyFactor(problem.covariance(coefficients, sums.squares))
@@ -243,6 +245,7 @@ def solve_moments(
             # No step along this direction helps.
             break
 
+    assert jacobian and covariance
     sources = []
     if sums.actual_squares:
         actual = problem.covariance(coefficients, sums.actual_squares)
