@@ -181,6 +181,10 @@ def test_an_audit_with_an_older_ttp_clears_no_tariff(both_released):
     for model in (stored, repriced, fresh):
         assert site.actuary.figures(model.id)["answers"][0]["answer"] == "Not fully tested"
         assert b"These were not tested" in site.actuary.report(model.id)
+    areas = site.actuary.upload(b"region,y,x\nnorth,52,5\nsouth,50,5\neast,51,7").id
+    with_areas = SPEC | {"territory": {"column": "region", "position": ["y", "x"]}}
+    with pytest.raises(ServiceError, match="cannot use a file of areas"):
+        site.actuary.wait(site.actuary.fit(portfolio, "members", with_areas, areas=areas).id)
     site.upgrade("ttp")
     assert site.fit(portfolio, **AUDITED).summary["audit"]["gap"]
 
