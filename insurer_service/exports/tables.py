@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from insurer_service.exports.linear import linear_coefficients, output_name
+from insurer_service.exports.linear import linear_coefficients, output_name, spellings
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.pricing.reference_policy import prices_along
@@ -40,7 +40,9 @@ def _conditions(term: Term) -> Iterator[tuple[Row, int, float]]:
         if factor.accepts_empty and not factor.flags_empty:
             yield {"kind": "empty", "level": EMPTY_LABEL}, 0, 0
     elif isinstance(factor, LevelFactor):
-        yield from (({"kind": "level", "level": level}, code, 1) for level, code in factor.codes.items())
+        # A territory's code is also listed without its leading zeros.
+        codes = spellings(factor) if factor.is_territory else factor.codes
+        yield from (({"kind": "level", "level": level}, code, 1) for level, code in codes.items())
         empty_code = factor.empty_code
     elif isinstance(factor, BandFactor):
         for code, (low, high) in enumerate(zip([None, *factor.edges], [*factor.edges, None], strict=True)):

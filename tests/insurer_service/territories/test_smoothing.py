@@ -72,7 +72,7 @@ def test_smoothing_does_not_bring_the_proxy_effect_back(epsilon):
     def north_over_south(prices):
         return prices[is_north].mean() / prices[~is_north].mean()
 
-    assert north_over_south(priced.unaware) == pytest.approx(1.4 / 1.1, abs=0.04)
+    assert north_over_south(priced.unaware) == pytest.approx(north_over_south(frame["claims"].to_numpy()), abs=0.03)
     assert north_over_south(priced.fair) == pytest.approx(1, abs=0.04)
 
 
