@@ -29,6 +29,11 @@ UNTESTED_GROUPS = (
     "This audit did not test the gap between groups or direct use of the attribute, so do not rely on its verdict. "
     "Upgrade the insurer service, and fit again."
 )
+# For an insurer service that knows nothing of names, and would say that the groups were recorded.
+INFERRED_GROUPS = (
+    "The groups were inferred from people's names, and were not recorded. Upgrade the insurer service to see what that "
+    "assumes, and how far the results could move."
+)
 
 
 def in_parts(content: bytes, size: int = limits.PART_BYTES) -> list[memoryview]:
@@ -264,6 +269,8 @@ class Terms(Record):
     audits_groups: bool = False
     # Whether it takes a factor of over 5,000 levels, and a request's `draws` and `territory`.
     fits_territories: bool = False
+    # Whether the groups are inferred from names.
+    from_names: bool = False
     # Whether the set has the level that was asked about.
     has_level: bool | None = None
 
@@ -378,6 +385,30 @@ class TerritoryMix(Record):
     variances: Floats
 
 
+class WeightedTotals(Record):
+    """Each group's totals in the conventional way, with every person weighted by their inferred probabilities."""
+
+    exposure: list[float]
+    premiums: list[float]
+    claims: list[float]
+    fair_premiums: list[float]
+
+
+class NameInference(Record):
+    """How the groups were inferred, and what a fit would find if the tables fitted the population badly."""
+
+    table: str
+    # "surname", "first", or both.
+    parts: list[str]
+    # (the fit, then each misfit; levels): each group's mean best estimate over the whole book, over the fair price's.
+    relative_costs: list[list[float]]
+    # The most that a misfit moves the fair prices on average, as a share of the mean price.
+    mean_move: float
+    # These two need an audit.
+    misfit_audits: list[GroupAudit] = []
+    weighted: WeightedTotals | None = None
+
+
 class FitResult(Record):
     levels: list[str]
     heads: Heads
@@ -423,6 +454,7 @@ class FitResult(Record):
     # An earlier release's Bernoulli deviance is wrong where an exposure is under 1.
     scores_short_exposures: bool = False
     territory_mix: TerritoryMix | None = None
+    names: NameInference | None = None
 
 
 class Prices(Record):

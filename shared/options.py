@@ -156,6 +156,15 @@ def check_can_be_private(options: FitOptions, has_parity: bool) -> None:
     )
 
 
+def check_can_use_names(options: FitOptions, has_parity: bool) -> None:
+    """The insurer asks before it opens a fit, so that a refusal spends nothing."""
+    if options.estimator != "residual" or has_parity:
+        raise RefusedFitError(
+            "The attribute set's groups are inferred from names, which only the residual estimator can correct for. "
+            "Use it with linear or boosted heads, and without [parity]."
+        )
+
+
 def describe(errors: Iterable[Mapping[str, Any]]) -> str:
     """Pydantic's errors as one line, without the offending input: it may be personal."""
     lines = []

@@ -7,6 +7,7 @@ import numpy as np
 
 from shared.heads.heads import Heads
 from shared.messages import Delivery, FitRequest, FitResult, ParityMetrics
+from shared.options import check_can_use_names
 from shared.parallel.blocks import Backend, on_threads
 from shared.parallel.peers import ALONE, Peers
 from shared.records import Floats, Indices
@@ -20,7 +21,7 @@ from ttp_service.exact.measure import ExactMeasure
 from ttp_service.exact.parity_curve import fit_parity_curve
 from ttp_service.exact.statistics.groups import expected_cost_errors, group_means
 from ttp_service.exact.statistics.proxies import proxy_effect_errors, proxy_strengths
-from ttp_service.noise.channel import Channel
+from ttp_service.noise.channel import MISSING, Channel
 from ttp_service.noise.noise_range import NoiseEstimate
 from ttp_service.residual.comparison import compare_with_residual
 from ttp_service.residual.estimation import ResidualFit
@@ -84,12 +85,19 @@ def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings, peers
     levels = attributes.levels
     check_size(request, len(levels))
     person, reported = attributes.person, attributes.reported
-    rows = request.y, request.v, reported[person], person
+    classes = attributes.channel.classes if attributes.channel else None
+    if classes:
+        check_can_use_names(request.options, has_parity=request.parity is not None)
+    # The guards count people by group, so for them a class stands for its likeliest one, with no known noise.
+    guarded = np.append(classes.likeliest, MISSING).astype(np.int8)[reported] if classes else reported
+    rows = request.y, request.v, guarded[person], person
     book = Sample(request.design, *rows, request.loss_family, len(levels), peers, kept_apart(request))
     sample = book.take(~request.held_out)
     held_out = book.take(request.held_out) if request.held_out.any() else None
     rules = crafted if request.options.estimator == "residual" else guards
-    clearance = rules.check_fit(sample, attributes.channel, request.premiums[:, request.fitted], settings)
+    clearance = rules.check_fit(
+        sample, None if classes else attributes.channel, request.premiums[:, request.fitted], settings
+    )
     if request.as_priced:
         charged = request.as_charged(np.ones((1, 1)))
         y, v, prices = charged.y, charged.v, charged.prices
@@ -100,7 +108,8 @@ def _clear(request: FitRequest, attributes: Joined, settings: TtpSettings, peers
     if channel is None:
         noise = estimate_noise(sample, request.options, np.random.default_rng(request.seed))
         channel = Channel.randomized_response(len(levels), noise.keep_probability)
-    return _Cleared(request, levels, sample, held_out, ExactMeasure(reported, len(levels)), clearance, channel, noise)
+    measure = ExactMeasure(reported, len(levels), classes)
+    return _Cleared(request, levels, sample, held_out, measure, clearance, channel, noise)
 
 
 def _by_residual(job: _Cleared, started: float, secret: np.random.Generator, backend: Backend) -> Delivery:

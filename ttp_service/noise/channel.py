@@ -14,6 +14,7 @@ import numpy as np
 from shared.caching import cached_property
 from shared.errors import InputError
 from shared.records import Floats, Indices
+from ttp_service.noise.classes import Classes
 
 MISSING = -1
 
@@ -21,6 +22,8 @@ MISSING = -1
 @dataclass(frozen=True)
 class Channel:
     matrix: Floats
+    # Where people report one of more classes than there are groups. The matrix is then that of their weights.
+    classes: Classes | None = None
 
     def __post_init__(self) -> None:
         if (self.matrix < 0).any() or not np.allclose(self.matrix.sum(axis=0), 1, rtol=0, atol=1e-6):
@@ -36,6 +39,20 @@ class Channel:
             )
         other = (1 - keep) / (levels - 1)
         return cls(np.where(np.eye(levels, dtype=bool), keep, other))
+
+    @classmethod
+    def of_classes(cls, classes: Classes) -> "Channel":
+        return cls(classes.matrix, classes)
+
+    @property
+    def outcomes(self) -> tuple[Floats, Floats]:
+        """What each possible report adds to the levels' sums, and its chance in each group.
+
+        They are (levels, reports) and (reports, levels).
+        """
+        if self.classes:
+            return self.classes.whole_weights, self.classes.chances[0]
+        return np.eye(self.levels), self.matrix
 
     @staticmethod
     def keep_probability_of(levels: int, epsilon: float) -> float:

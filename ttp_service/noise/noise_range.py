@@ -75,6 +75,10 @@ def describe_noise(
     channel: Channel, estimate: NoiseEstimate | None, fair_at: Callable[[float], Floats], exposure: Floats
 ) -> Noise:
     """For an estimated π, refits at both ends of its interval to see how far the fair prices move."""
+    if channel.classes:
+        # What was randomized is the class, among those of its stratum.
+        stored = Channel.randomized_response(channel.classes.chances.shape[1], channel.classes.keep_probability)
+        return Noise(keep_probability=stored.keep_probability, epsilon=stored.epsilon, is_uniform=True)
     known = Noise(keep_probability=channel.keep_probability, epsilon=channel.epsilon, is_uniform=channel.is_uniform)
     if estimate is None:
         return known

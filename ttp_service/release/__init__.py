@@ -16,6 +16,10 @@ neighbours too. Levels that are quantiles are chosen privately, and charged to t
    A person adds that vector to the sum of their stored level, or to none. Between neighbours
    the sums therefore differ in at most two levels, by at most √2 · GRID in all. On a cluster, a person's rows
    are all on one shard, which bounds them; `sharded` adds up the shards' whole numbers before any noise is drawn.
+   On a set of names, a person adds their vector to every level, times the weights of their class. The vector is first
+   divided by STEPS toward zero, and the weights are whole numbers. Any two people's weights, or one's and none, are at
+   most √2 · STEPS apart: `noise/classes.py` checks that for fixed weights, and inferred probabilities are non-negative
+   and add up to STEPS. So the sums again differ by at most √2 · GRID, whatever name a person has.
 3. `mechanism.add_noise` adds OpenDP's exact discrete Gaussian, and OpenDP confirms that this is ρ-zCDP (Canonne,
    Kamath and Steinke) for the ρ that the call is charged. No floating-point number depends on a stored value
    before the noise is in.

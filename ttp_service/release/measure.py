@@ -9,6 +9,7 @@ from shared.messages import FitRequest
 from shared.records import Floats, Indices
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.noise.channel import Channel
+from ttp_service.noise.classes import Classes
 from ttp_service.release.ledger import Account
 from ttp_service.release.mechanism import GRID, Integers, add_noise, bounded_sums, noise_scale
 from ttp_service.sums.measuring import WHOLE, Query
@@ -47,14 +48,14 @@ class PaidNoising:
 
 
 class PrivateMeasure:
-    def __init__(self, reported: Indices, levels: int, noising: Noising) -> None:
-        self.__reported, self._levels, self._noising = reported, levels, noising
+    def __init__(self, reported: Indices, levels: int, noising: Noising, classes: Classes | None = None) -> None:
+        self.__reported, self._levels, self._noising, self._classes = reported, levels, noising, classes
 
     def noise(self, parts: int) -> float:
         return self._noising.noise(parts)
 
     def __call__(self, query: Query, parts: int) -> Floats:
-        return self._noising.release(bounded_sums(query, self.__reported, self._levels), parts)
+        return self._noising.release(bounded_sums(query, self.__reported, self._levels, self._classes), parts)
 
 
 @dataclass(frozen=True)
@@ -70,4 +71,10 @@ class PrivateSet:
     @classmethod
     def of(cls, stored: AttributeSet, request: FitRequest, noising: Noising) -> "PrivateSet":
         levels, (person, reported) = stored.private_levels, stored.join(request.pseudonyms)
-        return cls(levels, stored.channel, person, PrivateMeasure(reported, len(levels), noising))
+        channel = stored.channel
+        return cls(
+            levels,
+            channel,
+            person,
+            PrivateMeasure(reported, len(levels), noising, channel.classes if channel else None),
+        )

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from shared.parallel.blocks import on_blocks
 from shared.records import Floats, Indices
+from ttp_service.noise.classes import STEPS, Classes
 from ttp_service.release.accounting import UNITS_PER_RHO
 from ttp_service.sums.basis import Basis
 from ttp_service.sums.measuring import Query
@@ -45,34 +46,44 @@ def _spread_over_levels(by_level: sparse.csr_array, norms: Floats, lengths: Inte
     return np.asarray(whole)
 
 
-def _sums_by_report(persons: sparse.csr_array, basis: Basis, reported: Indices, levels: int) -> Integers:
-    """Bound each row of `persons` in the basis, and add them up by their stored level.
+def _in_fewer_steps(whole: Integers, steps: int) -> Integers:
+    """Divide toward zero, so that a vector's norm falls to at most 1 / steps of what it was."""
+    return whole if steps == 1 else np.sign(whole) * (np.abs(whole) // steps)
+
+
+def _weighted_sums(persons: sparse.csr_array, basis: Basis, weights: Integers, steps: int) -> Integers:
+    """Bound each row of `persons` in the basis, and add them up with `weights`, which are (levels, people) in `steps`.
 
     A person has few of a large factor's levels. Their norm is bounded as one more coordinate, and then spread back.
     """
     dense, by_level = basis.of_rows(persons)
     size = dense.shape[1]
-    sums = np.zeros((levels, basis.coordinates.width), np.int64)
+    sums = np.zeros((len(weights), basis.coordinates.width), np.int64)
     if len(basis.scales):
         norms = np.sqrt(by_level.power(2).sum(axis=1))
         vectors = on_grid(np.column_stack([dense, norms]))
-        entries = _spread_over_levels(by_level, norms, lengths=vectors[:, size])
-        report = reported.repeat(np.diff(by_level.indptr))
-        has_record = report >= 0
-        np.add.at(sums, (report[has_record], size + by_level.indices[has_record]), entries[has_record])
+        entries = _in_fewer_steps(_spread_over_levels(by_level, norms, lengths=vectors[:, size]), steps)
+        for total, of_level in zip(sums, weights, strict=True):
+            np.add.at(total, size + by_level.indices, entries * of_level.repeat(np.diff(by_level.indptr)))
     else:
         vectors = on_grid(dense)
-    sums[:, :size] = [vectors[reported == level, :size].sum(axis=0) for level in range(levels)]
+    sums[:, :size] = np.einsum("kp,pj->kj", weights, _in_fewer_steps(vectors[:, :size], steps))
     return sums
 
 
-def bounded_sums(query: Query, reported: Indices, levels: int) -> Integers:
-    """(levels, dimensions). `reported` is each person's stored level, or negative for none."""
+def bounded_sums(query: Query, reported: Indices, levels: int, classes: Classes | None = None) -> Integers:
+    """(levels, dimensions). `reported` is each person's stored level or class, or negative for none."""
+    priors = query.priors_for(len(reported))
     layout, size = query.layout, len(query.basis.mixing)
     if size >= _MOST_DIMENSIONS:
         raise ValueError("the query has too many dimensions")
     order = np.argsort(layout.person, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(layout.person, minlength=len(reported))))
+
+    def weights_of(people: slice) -> Integers:
+        if classes is None:
+            return np.asarray(reported[people] == np.arange(levels)[:, None], np.int64)
+        return classes.weights_of(reported[people], None if priors is None else priors[:, people]).astype(np.int64)
 
     def sums_of(people: slice) -> Integers:
         bounds = starts[people.start : people.stop + 1]
@@ -84,7 +95,7 @@ def bounded_sums(query: Query, reported: Indices, levels: int) -> Integers:
             weighted = design.data * query.weights[rows].repeat(entries)
             shape = (len(bounds) - 1, layout.cells.width)
             persons = sparse.csr_array((weighted, design.indices, (bounds - bounds[0]) * entries), shape)
-            return _sums_by_report(persons, query.basis, reported[people], levels)
+            return _weighted_sums(persons, query.basis, weights_of(people), STEPS if classes else 1)
 
     chunk = max(_CHUNK_VALUES // size, len(query.basis.scales), 1)
     nothing = np.zeros((levels, query.basis.coordinates.width), np.int64)

@@ -15,7 +15,8 @@ d, and P* is the pricing distribution.
 3. `differences` measures the second sum and solves it for δ. `centring`, `capping` and `whitening` prepare that sum,
    and `moments` is the solver of both, with `jacobian` and `sandwich`.
 4. `heads` turns p and δ into a tariff.
-5. `evidence` assembles the answer, with `effect`, `proxies`, `by_group` and `territory_mix`.
+5. `evidence` assembles the answer, with `effect`, `proxies`, `by_group` and `territory_mix`. `inferred` adds
+   what a set of names needs.
 
 **To follow an audit's gap and its interval,** start at the overview in `insurer_service/audit/__init__.py`. The TTP's
 part is `audit_sums`, which measures the totals through `totals`, and then `group_audit`, which solves the equations

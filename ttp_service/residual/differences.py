@@ -133,4 +133,4 @@ def fit_differences(
     data = (membership.propensities, membership.record_chances, residuals, exposure, claims.unaware)
     model = Model(partial(_formula, rows.family, claims.link), data)
     start = np.zeros((channel.levels - 1, layout.cells.width))
-    return solve_moments(claims.sums, model, channel.matrix, membership.sums.is_complete, start, ridges, backend)
+    return solve_moments(claims.sums, model, channel, membership.sums.is_complete, start, ridges, backend)

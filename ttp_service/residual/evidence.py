@@ -17,6 +17,7 @@ from ttp_service.residual.effect import Effect
 from ttp_service.residual.estimation import EVIDENCE_BUDGET_PERCENT, ResidualFit, membership_edges
 from ttp_service.residual.group_audit import slope_errors, solve_audit
 from ttp_service.residual.heads import Errors, LinearTariff
+from ttp_service.residual.inferred import WEIGHTED_BUDGET_PERCENT, misfits, name_inference, weighted_totals
 from ttp_service.residual.proxies import proxy_strengths
 from ttp_service.residual.territory_mix import territory_mix
 from ttp_service.residual.totals import chances_given_claims
@@ -162,6 +163,7 @@ def residual_delivery(
     """
     request, tariff, rows = fit.request, fit.tariff, fit.rows
     parts = EVIDENCE_BUDGET_PERCENT - (_HELD_OUT_BUDGET_PERCENT if held_out else 0)
+    parts -= WEIGHTED_BUDGET_PERCENT if fit.channel.classes and request.audit else 0
     best_estimates = checked_prices(tariff.heads, tariff.prices(request.design, request.unaware), rows.peers)
     groups, matched_percent = _groups(fit, best_estimates[:, request.fitted], more_prices, measure, parts, generator)
     effect = Effect(fit, fit.errors(generator))
@@ -173,6 +175,11 @@ def residual_delivery(
     across = _across_noise_range(fit, noise)
     at_ends = [other for other in across.values() if other is not fit]
     warnings = level_warnings(levels, groups.measurable, fit.shares) + compatibility.warnings_for_insurer(request)
+    warnings += compatibility.warnings_of_names(fit.channel)
+    deviance = held_out and _held_out(fit, held_out, best_estimates[:, request.held_out], measure, generator)
+    fitted, under_misfits = best_estimates[:, request.fitted], misfits(fit)
+    audits = group_audits(effect, at_ends + under_misfits, fitted, measure, generator)
+    weighted = weighted_totals(fit, _rows_by_group(fit), fitted, measure, generator)
     result = FitResult(
         estimator="residual",
         levels=levels,
@@ -195,13 +202,13 @@ def residual_delivery(
         proxy_effect_errors=effect_errors,
         overlap=find_overlap(rows, fit.membership.propensities, fit.shares),
         cross_check=None,
-        held_out_deviance=held_out
-        and _held_out(fit, held_out, best_estimates[:, request.held_out], measure, generator),
+        held_out_deviance=deviance,
         parity=None,
         parity_metrics=[],
         fit_seconds=round(fit_seconds, 3),
         warnings=warnings,
-        group_audits=group_audits(effect, at_ends, best_estimates[:, request.fitted], measure, generator),
+        group_audits=audits[: 1 + len(at_ends)],
+        names=name_inference(fit, under_misfits, audits[1 + len(at_ends) :], weighted),
         territory_mix=territory_mix(fit),
     )
     return deliver(request, result, best_estimates, rows.peers)

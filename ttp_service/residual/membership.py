@@ -205,5 +205,5 @@ def fit_membership(
     if not sums.is_complete:
         ridges = _with_record_ridges(ridges, layout.cells, levels)
     model = Model(partial(_formula, levels), (layout.by_cell(sums.query.weights),))
-    solution = solve_moments(sums, model, channel.matrix, sums.is_complete, start, ridges, backend)
+    solution = solve_moments(sums, model, channel, sums.is_complete, start, ridges, backend)
     return Membership(sums, channel, solution)

@@ -17,6 +17,7 @@ from shared.parallel.blocks import Backend, Block, Terms
 from shared.records import Floats
 from shared.solver.elimination import CholeskyFactor, Inverse
 from shared.solver.scoring import Ridge, learn_strengths, prior_precision
+from ttp_service.noise.channel import Channel
 from ttp_service.residual.jacobian import WhitenedJacobian
 from ttp_service.residual.sandwich import ErrorSource, draw_coefficient_errors
 from ttp_service.residual.whitening import CONSTANT
@@ -144,11 +145,12 @@ class _Linearised(NamedTuple):
 class _Problem:
     """The sums enter as contrasts between levels, and as their total if some people may lack a record."""
 
-    def __init__(self, sums: Sums, model: Model, noise: Floats, complete: bool, backend: Backend) -> None:
-        levels = len(noise)
+    def __init__(self, sums: Sums, model: Model, channel: Channel, complete: bool, backend: Backend) -> None:
+        levels = channel.levels
         self._sums = sums
         self._model = model
-        self._noise = noise
+        self._noise = channel.matrix
+        self._report_weights, self._reports = channel.outcomes
         total_rows = 0 if complete else 1
         self._rotation = np.vstack([contrasts(levels), np.full((total_rows, levels), levels**-0.5)])
         self._summation = backend(sums.query.layout.blocks(*model.data))
@@ -173,16 +175,16 @@ class _Problem:
         return _Linearised(self._residual_from(totals), WhitenedJacobian(by_row, self._sums.query.basis, root))
 
     def _report_chances(self, coefficients: Floats) -> Floats:
-        """Return each cell's chance of each stored level."""
+        """Return each cell's chance of each report."""
         by_block = []
         for block in self._sums.query.layout.blocks(*self._model.data):
             point = self._model.formula(block.matrix.times(coefficients), *block.data)
-            by_block.append(self._noise @ point.chances)
+            by_block.append(self._reports @ point.chances)
         return np.hstack(by_block)
 
     def covariance(self, coefficients: Floats, squares: Squares) -> Arrowhead:
         """Return the sums' covariance. Each person reports one level or none, so their part is multinomial."""
-        basis, rotation = self._sums.query.basis, self._rotation
+        basis, rotation = self._sums.query.basis, self._rotation @ self._report_weights
         reports = self._report_chances(coefficients)
         means = rotation @ reports
         grams: list[list[Arrowhead]] = []
@@ -197,14 +199,13 @@ class _Problem:
 
 
 def solve_moments(
-    sums: Sums, model: Model, noise: Floats, complete: bool, start: Floats, ridges: Sequence[Ridge], backend: Backend
+    sums: Sums, model: Model, channel: Channel, complete: bool, start: Floats, ridges: Sequence[Ridge], backend: Backend
 ) -> Solution:
     """Fit the model to the sums, and learn the ridges' strengths along the way.
 
-    `noise` is the channel's matrix, and `complete` says that everyone has a record. The ridges always leave a
-    solution, so this never refuses.
+    `complete` says that everyone has a record. The ridges always leave a solution, so this never refuses.
     """
-    problem = _Problem(sums, model, noise, complete, backend)
+    problem = _Problem(sums, model, channel, complete, backend)
     coefficients = start
     strengths = np.array([ridge.strength for ridge in ridges])
     decrement = np.inf

@@ -112,8 +112,8 @@ def group_totals(
     The last `public` columns are shared out whole, and not measured. No column is scaled up as if it were smaller
     than its `least_sizes`.
 
-    The errors of each stored level's sum are drawn as normal and independent of the other levels'. Their covariance
-    is Σ P(a person reports that level) · z zᵀ over the people's vectors z, plus that of the privacy noise.
+    The errors of each report's sum are drawn as normal and independent of the other reports'. Their covariance
+    is Σ P(a person gives that report) · z zᵀ over the people's vectors z, plus that of the privacy noise.
     """
     # Whiten the columns, so that one bound suits them all.
     products, rows = peers.total((columns @ columns.T, len(person)))
@@ -140,13 +140,19 @@ def group_totals(
 
     is_private = np.arange(len(basis)) < private
     privacy_covariance = np.diag((bound * noise) ** 2 * is_private)
-    by_stored_level = []
-    for report_given_group in channel.matrix:
+    report_weights, reports = channel.outcomes
+    # Where each level has its own report, that level's privacy noise is drawn with it.
+    with_each = 0 if channel.classes else privacy_covariance
+    by_report = []
+    for report_given_group in reports:
         report_chances = np.bincount(number, report_given_group @ chances) / row_counts
         covariance = peers.total(_second_moments(vectors, report_chances, basis))
         del report_chances
-        by_stored_level.append(draw_errors(covariance + privacy_covariance, generator))
-    errors = debiasing @ np.stack(by_stored_level, axis=1) @ unwhitening
+        by_report.append(draw_errors(covariance + with_each, generator))
+    by_stored_level = report_weights @ np.stack(by_report, axis=1)
+    if channel.classes:
+        by_stored_level += generator.standard_normal(by_stored_level.shape) * np.sqrt(privacy_covariance.diagonal())
+    errors = debiasing @ by_stored_level @ unwhitening
     noise_in_total = bound * noise * np.sqrt(channel.levels) * np.linalg.norm(unwhitening[:private], axis=0)
     return Totals(estimate, errors, noise_in_total)
 
