@@ -12,7 +12,7 @@ COPY . .
 RUN uv venv /opt/fairpremium \
     && echo xgboost > excluded.txt \
     && uv pip install --python /opt/fairpremium --no-cache --compile-bytecode ${PACKAGE_SOURCE} \
-        --constraint constraints.txt --excludes excluded.txt ".[postgres,onnx]" xgboost-cpu
+        --constraint constraints.txt --excludes excluded.txt ".[postgres,onnx,names]" xgboost-cpu
 
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/fairpremium /opt/fairpremium
