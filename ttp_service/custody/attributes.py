@@ -1,6 +1,6 @@
 """From a custodian's table to one privatized level per person. True values never leave this module."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import reduce
 from itertools import product
@@ -11,15 +11,17 @@ import numpy as np
 
 from shared import limits
 from shared.errors import ConflictError, InputError, counted, listing, quoted
-from shared.records import Codes, Floats, Indices, Octets, Record
+from shared.records import Codes, Flags, Floats, Indices, Octets, Record
 from shared.security.pseudonyms import look_up, people
 from shared.tables.labels import Levels, read_levels
 from shared.tables.table import Table
 from shared.tables.text import find_level, key_for
 from ttp_service.custody.bands import Bands, EdgeSource, choose_bands
+from ttp_service.custody.from_names import classes_of, classify, keep_probability_for, randomized
 from ttp_service.custody.no_answer import answered_numbers, unanswered_keys
 from ttp_service.custody.private_edges import PrivateQuantiles, cost_of_edges
 from ttp_service.custody.spec import Sensitive
+from ttp_service.names.spec import NameClasses, Part
 from ttp_service.noise.channel import MISSING, Channel
 
 # An erased person's pseudonym stays, so that a later upload cannot draw for them again.
@@ -38,6 +40,16 @@ class Attribute(Record):
     drawn_here: bool
     edges: list[float] | None = None
     edge_source: EdgeSource = "data"
+    # Where the stored values are classes of names. `noise` is then the randomization among a stratum's classes.
+    names: NameClasses | None = None
+
+    @property
+    def stored_values(self) -> int:
+        return self.names.count if self.names else len(self.levels)
+
+    @property
+    def keep_probability(self) -> float | None:
+        return None if self.noise is None else Channel(self.noise).keep_probability
 
     @property
     def private_levels(self) -> list[str]:
@@ -68,6 +80,8 @@ class AttributeSet(Record):
 
     @property
     def channel(self) -> Channel | None:
+        if (first := self.attributes[0]).names:
+            return Channel.of_classes(classes_of(first.names, first.keep_probability or 1))
         matrices = [attribute.noise for attribute in self.attributes if attribute.noise is not None]
         return Channel(reduce(lambda a, b: np.kron(a, b), matrices)) if matrices else None
 
@@ -211,6 +225,39 @@ class Privatized:
     warnings: list[str]
     # What private quantiles have cost, in the ledger's units.
     spent: int
+    # For each column of names, the share that the tables have.
+    names_found: dict[Part, float] = field(default_factory=dict)
+
+
+def _one_value_each(codes: Indices, person: Indices) -> tuple[Indices, Flags]:
+    """Return each person's value, and whether their rows have two."""
+    highest = np.full(int(person.max()) + 1, MISSING)
+    np.maximum.at(highest, person, codes)
+    conflicting = np.zeros(len(highest), bool)
+    conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
+    return highest, conflicting
+
+
+def _privatize_names(
+    table: Table, spec: Sensitive, person: Indices, before: Attribute | None, study: np.random.Generator | None
+) -> Privatized:
+    warnings: list[str] = []
+    found = classify(table, spec, before.names if before else None, warnings)
+    description = found.description
+    keep = keep_probability_for(spec, description)
+    # This refuses classes that cannot tell the groups apart, before anything is stored.
+    Channel.of_classes(classes_of(description, keep))
+    classes, conflicting = _one_value_each(found.classes, person)
+    if conflicting.any():
+        ids_have = counted(conflicting.sum(), "id has", "ids have")
+        warnings.append(f"{ids_have} two names that point different ways, which counts as no answer.")
+    if (unnamed := classes == MISSING).any():
+        warnings.append(f"{counted(unnamed.sum(), 'id has', 'ids have')} no name in the tables, which is no answer.")
+    classes[conflicting] = MISSING
+    noise = Channel.randomized_response(description.classes_per_stratum, keep).matrix
+    attribute = Attribute(levels=description.levels, noise=noise, drawn_here=not spec.privatized, names=description)
+    reported = classes if spec.privatized else randomized(classes, description, keep, study)
+    return Privatized([attribute], reported[None], warnings, 0, found.shares_found)
 
 
 def privatize(
@@ -228,6 +275,12 @@ def privatize(
     """
     if earlier and len(earlier) != len(specs):
         raise ConflictError("The attribute set has another number of sensitive columns.")
+    if earlier and specs[0].is_from_names != (earlier[0].names is not None):
+        raise ConflictError(
+            "A set holds either recorded values or classes of names, and its first upload decides which."
+        )
+    if specs[0].is_from_names:
+        return _privatize_names(table, specs[0], person, earlier[0] if earlier else None, study)
     count, warnings = int(person.max()) + 1, list[str]()
     attributes, reports, conflicting = [], [], np.zeros(count, bool)
     is_private, quantiles, spent = release_epsilon is not None and not earlier, None, 0
@@ -245,9 +298,8 @@ def privatize(
             levels, codes = _read_levels(table, spec, before, warnings)
         noise = _noise(spec, levels)
         attributes.append(Attribute(levels=levels, noise=noise, drawn_here=not spec.privatized, **banding))
-        highest = np.full(count, MISSING)
-        np.maximum.at(highest, person, codes)
-        conflicting[person[(codes != MISSING) & (codes != highest[person])]] = True
+        highest, has_two = _one_value_each(codes, person)
+        conflicting |= has_two
         if is_private:
             _check_public_names(spec, levels, highest)
         if before is None:
@@ -289,7 +341,7 @@ def add_people(
         table, specs, person, stored.attributes if stored else None, study, release_epsilon=release_epsilon
     )
     present = fresh.reported[0] != MISSING
-    sizes = [len(attribute.levels) for attribute in fresh.attributes]
+    sizes = [attribute.stored_values for attribute in fresh.attributes]
     reported = np.ravel_multi_index(tuple(fresh.reported[:, present]), sizes)
     upload = AttributeSet(attributes=fresh.attributes, pseudonyms=pseudonyms[first[present]], reported=reported)
     if stored is None:

@@ -59,6 +59,12 @@ def charge_for_edges(
 
 
 def warnings_for(content: AttributeSet, *, is_private: bool, is_new: bool) -> list[str]:
+    if (first := content.attributes[0]).names:
+        hidden = (
+            "only its randomization protects them" if first.keep_probability != 1 else "that class is not randomized"
+        )
+        reading = f"{EXACT_SET} an insurer that cheats can read the class of every person's name, and {hidden}."
+        return [f"{reading} {_REMEDY}"] * (not is_private)
     holds_truth = bool((channel := content.channel) and channel.keep_probability == 1)
     if is_private:
         trusted = (
@@ -78,6 +84,9 @@ def warnings_for(content: AttributeSet, *, is_private: bool, is_new: bool) -> li
 
 def _rare_levels(content: AttributeSet) -> list[str]:
     """Those that fewer than a few people have, as far as the stored values can show."""
+    if content.attributes[0].names:
+        # The levels are those of the tables, and owe nothing to anyone in the set.
+        return []
     sizes = [len(attribute.levels) for attribute in content.attributes]
     rare: list[str] = []
     by_column = np.unravel_index(content.reported[content.reported >= 0], sizes)

@@ -24,3 +24,7 @@ def has_level(ttp: Ttp, connection: sa.Connection, row: sa.RowMapping, level: st
     outline = store.load_in_stripes(ttp, connection, row["id"]).first_row()
     levels = outline.levels if row["release_epsilon"] is None else outline.private_levels
     return find_level(level, levels) is not None
+
+
+def is_from_names(ttp: Ttp, connection: sa.Connection, row: sa.RowMapping) -> bool:
+    return store.load_in_stripes(ttp, connection, row["id"]).first_row().attributes[0].names is not None

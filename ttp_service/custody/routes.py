@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.concurrency import run_in_threadpool
 
-from shared.options import ColumnName, Options, ReleaseEpsilon
+from shared.options import ColumnName, Options, ReleaseEpsilon, is_unused
 from shared.serving.app import Calling, PathName
 from shared.serving.bodies import read_upload, upload_schema
 from shared.tables.reader import read_table
@@ -14,6 +14,7 @@ from ttp_service import audit_log
 from ttp_service.custody import store
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.dependencies import Service
+from ttp_service.names.spec import Part
 
 router = APIRouter(prefix="/v1", tags=["custody"])
 _EXAMPLE = '{"id": "id", "column": "sex", "privatized": false, "keep_probability": 0.8}'
@@ -23,6 +24,9 @@ class Upload(BaseModel):
     name: str
     records: int
     warnings: list[str]
+    names_found: dict[Part, float] = Field(
+        {}, exclude_if=is_unused, description="After an upload of names: the share of each column that the tables have."
+    )
 
 
 class Privacy(Options):
@@ -53,9 +57,9 @@ async def put_attribute_set(
     content, spec = await read_upload(request, "spec", AttributeSpec)
     limits = {"max_rows": ttp.settings.max_rows, "max_bytes": ttp.settings.max_decompressed_bytes}
     table = await run_in_threadpool(read_table, content, spec.input, **limits)
-    created, records, warnings = await run_in_threadpool(store.upload, ttp, caller, name, table, spec)
-    response.status_code = 201 if created else 200
-    return Upload(name=name, records=records, warnings=warnings)
+    stored = await run_in_threadpool(store.upload, ttp, caller, name, table, spec)
+    response.status_code = 201 if stored.is_new else 200
+    return Upload(name=name, records=stored.records, warnings=stored.warnings, names_found=stored.names_found)
 
 
 @router.put("/attribute-sets/{name}/privacy")

@@ -6,7 +6,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from shared.options import ColumnName, Options, ReleaseEpsilon, is_none, is_unused
 from shared.tables.table import InputOptions
-from shared.tables.text import level_key
+from shared.tables.text import fold, level_key
+from ttp_service.names.spec import BuiltIn, NameClasses, NameColumns, OwnTables
 
 # Opens the warning that a custodian gets about such a set.
 EXACT_SET = "This set is exact:"
@@ -18,7 +19,9 @@ def _as_text(given: object) -> object:
 
 
 class Sensitive(Options):
-    column: ColumnName = Field(description="The column of the sensitive attribute.")
+    column: ColumnName = Field(
+        description="The column of the sensitive attribute. With `names`, the file need not have it."
+    )
     privatized: bool = Field(
         False,
         description="False for true values, which the TTP randomizes before it stores them. True for values "
@@ -48,6 +51,48 @@ class Sensitive(Options):
     release_epsilon: ReleaseEpsilon | None = Field(
         None, exclude_if=is_none, description="Makes the set private, with this budget for all its fits together."
     )
+    names: NameColumns | None = Field(
+        None, exclude_if=is_none, description="Infers the attribute from these columns of names."
+    )
+    name_table: BuiltIn | OwnTables | None = Field(
+        None,
+        exclude_if=is_none,
+        description="The tables for `names`: us-race, which is the default, us-sex, or your own.",
+    )
+    name_classes: NameClasses | None = Field(
+        None,
+        exclude_if=is_none,
+        description="Describes the classes that `privatize` has made from names. It prints this.",
+    )
+
+    @property
+    def is_from_names(self) -> bool:
+        return bool(self.names or self.name_classes)
+
+    @property
+    def required_columns(self) -> list[str]:
+        return list(self.names.by_part.values()) if self.names else [self.column]
+
+    @property
+    def all_columns(self) -> list[str]:
+        """With names, `column` is optional. It holds the groups of those who also reported theirs."""
+        return list(dict.fromkeys([*self.required_columns, self.column]))
+
+    @model_validator(mode="after")
+    def _names_stand_alone(self) -> Self:
+        if self.name_table and not self.names:
+            raise ValueError("name_table needs names, the columns to look up in it")
+        if self.names and fold(self.column) in map(fold, self.required_columns):
+            raise ValueError("with names, column is what to call the attribute, such as race, and no column of names")
+        if self.names and (self.privatized or self.name_classes):
+            raise ValueError("names are true ones, so they exclude privatized and name_classes")
+        if self.name_classes and not self.privatized:
+            raise ValueError("name_classes describes what privatize has made, so it needs privatized = true")
+        if self.is_from_names and (
+            self.confusion or self.quantiles or self.edges or self.keep_probability == "unknown"
+        ):
+            raise ValueError("names take a keep_probability or an epsilon, and no confusion, quantiles or edges")
+        return self
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
@@ -93,6 +138,8 @@ class AttributeSpec(Options):
     def _combinable(self) -> Self:
         if len(self.columns) > 1 and any(column.keep_probability == "unknown" for column in self.columns):
             raise ValueError("an unknown keep probability can be estimated for one sensitive column only")
+        if len(self.columns) > 1 and any(column.is_from_names for column in self.columns):
+            raise ValueError("an attribute that is inferred from names cannot be combined with another")
         if len(self.release_budgets) > 1:
             raise ValueError("a set has one release_epsilon, for all its columns together")
         if len({column.column for column in self.columns}) < len(self.columns):

@@ -1,6 +1,7 @@
 """The stored values of attribute sets."""
 
 import uuid
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,8 +16,10 @@ from ttp_service import audit_log
 from ttp_service.custody import privacy
 from ttp_service.custody.attributes import AttributeSet, add_people
 from ttp_service.custody.catalogue import DELETED, find_row, get_row, lock_name
+from ttp_service.custody.from_names import without_quotable_header
 from ttp_service.custody.spec import AttributeSpec
 from ttp_service.enrolment import load_enrolment
+from ttp_service.names.spec import Part
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets, fits, releases
 from ttp_service.shards.dealing import Packed
@@ -47,8 +50,17 @@ def _pseudonyms(ttp: Ttp, caller: Caller, ids: pl.Series) -> np.ndarray:
     return pseudonymise(ids, linkage_key)
 
 
-def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpec) -> tuple[bool, int, list[str]]:
-    """Whether the set is new, how many people it now holds, and warnings."""
+class Uploaded(NamedTuple):
+    is_new: bool
+    # How many people the set now holds.
+    records: int
+    warnings: list[str]
+    names_found: dict[Part, float]
+
+
+def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpec) -> Uploaded:
+    if spec.columns[0].names:
+        table = without_quotable_header(table, spec)
     pseudonyms = _pseudonyms(ttp, caller, read_ids(table, spec.id))
     seed = ttp.settings.study_seed
     # Its own stream, or a book simulated from the same seed would be correlated with its noise.
@@ -77,7 +89,7 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
     epsilon = (row and row["release_epsilon"]) or budget
     warnings += privacy.warnings_for(content, is_private=bool(epsilon), is_new=row is None)
     warnings += privacy.weak_promise(content, epsilon) if epsilon else []
-    return row is None, content.records, [*table.layout.warnings, *warnings]
+    return Uploaded(row is None, content.records, [*table.layout.warnings, *warnings], fresh.names_found)
 
 
 def make_private(ttp: Ttp, caller: Caller, name: str, epsilon: float, levels: list[str]) -> tuple[int, list[str]]:

@@ -26,7 +26,7 @@ from shared.storage.schema import blobs
 from shared.storage.tokens import Caller
 from ttp_service import audit_log
 from ttp_service.custody import catalogue
-from ttp_service.custody.public_facts import has_level
+from ttp_service.custody.public_facts import has_level, is_from_names
 from ttp_service.party import Ttp
 from ttp_service.release import ledger
 from ttp_service.schema import attribute_sets, fits
@@ -132,11 +132,13 @@ def terms(ttp: Ttp, caller: Caller, name: str, enquiry: Enquiry) -> Terms:
         except (NotFoundError, ForbiddenError) as error:
             return Terms(estimators=estimators, refusal=str(error))
         is_level = None if enquiry.level is None else has_level(ttp, connection, row, enquiry.level)
+        from_names = is_from_names(ttp, connection, row)
+        offered: dict[str, Any] = {**_OFFERED, "has_level": is_level, "from_names": from_names}
         if row["release_epsilon"] is None:
             fits_left = max(catalogue.budget_of(ttp, row) - row["fits_spent"], 0)
-            return Terms(estimators=estimators, fits_left=fits_left, has_level=is_level, **_OFFERED)
+            return Terms(estimators=["residual"] if from_names else estimators, fits_left=fits_left, **offered)
         release = ledger.statement(connection, row, enquiry.release_epsilon)
-        return Terms(estimators=["residual"], release=release, has_level=is_level, **_OFFERED)
+        return Terms(estimators=["residual"], release=release, **offered)
 
 
 def add_part(ttp: Ttp, key: str, number: int, content: bytes) -> None:
