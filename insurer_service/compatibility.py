@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError
-from shared.messages import UNTESTED_GROUPS, FitResult, Manifest, Prices, Terms
+from shared.messages import INFERRED_GROUPS, UNTESTED_GROUPS, FitResult, Manifest, Prices, Terms
 from shared.records import Indices
 
 # What a TTP offers if it is too old to say.
@@ -100,8 +100,8 @@ def rows_priced(sent: Indices, asked_step: int, prices: Prices) -> Indices:
 
 
 def warnings_for_us(result: FitResult) -> list[str]:
-    """Leave out the warning that the TTP gives an older insurer service. This release has its own words for it."""
-    return [warning for warning in result.warnings if warning != UNTESTED_GROUPS]
+    """Leave out the warnings that the TTP gives an older insurer service. This release has its own words for them."""
+    return [warning for warning in result.warnings if warning not in (UNTESTED_GROUPS, INFERRED_GROUPS)]
 
 
 def scores_short_exposures(result: FitResult) -> bool:

@@ -20,5 +20,6 @@ Start at `verdict.audit`, which gathers three findings and takes the worst verdi
 
 **What to do about a gap** is in `remedies`, which calls `drivers` and `alternatives`. Both read `policy_costs`.
 
-`measures` has the figures for the report's appendix, and `money` turns an overcharge into currency.
+`inferred` adds what an audit from names needs. `measures` has the figures for the report's appendix,
+and `money` turns an overcharge into currency.
 """

@@ -7,6 +7,7 @@ import numpy as np
 from insurer_service.audit import findings, measures
 from insurer_service.audit.by_group import GroupFindings
 from insurer_service.audit.gaps import Comparison
+from insurer_service.audit.inferred import name_figures, name_sentences
 from insurer_service.audit.prices import AuditedPrice
 from insurer_service.audit.proxy import ProxyEffect
 from insurer_service.audit.remedies import Remedies
@@ -136,5 +137,8 @@ def audit(priced: PricedBook) -> dict[str, Any]:
     found |= _other_measures(audited, groups)
 
     sentences = _sentences(found, by_group)
+    if by_group and (names := priced.evidence[0].result.names):
+        found["names"] = name_figures(by_group, names)
+        sentences += name_sentences(found)
     verdict = worst([found["gap_verdict"], found["direct_verdict"], found["proxy_verdict"]])
     return {"verdict": verdict, "finding": sentences[0], "findings": sentences, **found}

@@ -7,7 +7,7 @@ from insurer_service.compatibility import TtpFeatures
 from insurer_service.spec import ModelSpec
 from shared.errors import InputError, quoted
 from shared.messages import Terms
-from shared.options import check_can_be_private
+from shared.options import check_can_be_private, check_can_use_names
 
 _NOT_PRIVATE = "The attribute set is exact, so fit.release_epsilon has no effect and this fit is not private."
 
@@ -25,6 +25,8 @@ def agree(spec: ModelSpec, terms: Terms) -> Agreement:
         raise InputError(terms.refusal)
     features, warnings = TtpFeatures.of(terms), list[str]()
     compatibility.refuse_what_it_lacks(spec, features)
+    if terms.from_names:
+        check_can_use_names(spec.fit, has_parity=spec.parity is not None)
     if terms.release:
         check_can_be_private(spec.fit, has_parity=spec.parity is not None)
     elif spec.fit.release_epsilon:

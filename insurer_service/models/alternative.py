@@ -105,7 +105,7 @@ def build_alternative(insurer: Insurer, adoption: Adoption) -> tuple[Rating, dic
         "deviance_today": remedies.deviance_today,
         "deviance_is_held_out": audited.is_validated,
     }
-    summary = {
+    summary: dict[str, Any] = {
         "rows": len(audited.book.y),
         "levels": audited.rating.levels,
         "factors": list(rating.factors),
@@ -113,4 +113,6 @@ def build_alternative(insurer: Insurer, adoption: Adoption) -> tuple[Rating, dic
         "warnings": _warnings(part, audited),
         "version": VERSION,
     }
+    if audited.evidence[0].result.names:
+        summary["warnings"].append("The groups were inferred from names. The audit's report says what that assumes.")
     return rating, summary

@@ -234,7 +234,7 @@ def prepare(
         warnings=warnings,
         figures_cover=figures_cover,
         glm=unaware.plain_glm,
-        area_counts=prepared.matched.counts() if prepared else None,
+        area_counts=prepared.matched.counts(book.v) if prepared else None,
         places=prepared.places if prepared and territory else None,
     )
     return draft, request

@@ -8,6 +8,7 @@ from insurer_service import compatibility
 from insurer_service.audit.findings import NOT_TESTED
 from insurer_service.audit.verdict import audit, why_no_audit
 from insurer_service.models.holdout import no_better_than_flat, validation
+from insurer_service.models.inferred import name_warnings, names_summary
 from insurer_service.models.plausibility import implausible
 from insurer_service.models.reading import what_was_read
 from insurer_service.pricing.priced import PricedBook
@@ -34,7 +35,12 @@ def _fit_warnings(evidence: Evidence) -> list[str]:
     warnings = [*evidence.warnings, *compatibility.warnings_for_us(result)]
     if result.release and result.release.is_repeat:
         warnings.append(REPEAT)
-    if result.matched_percent < 100:
+    if result.names and result.matched_percent < 100:
+        warnings.append(
+            f"The names tell as much as if {result.matched_percent}% of the policies had all their names in the "
+            "tables. The fit assumes that, at the same factors, people whose names are not found are like the others."
+        )
+    elif result.matched_percent < 100:
         warnings.append(
             f"About {100 - result.matched_percent}% of the policies have no attribute record. They are priced like "
             "any other. The fit assumes that, at the same factors, people without a record are like those with one."
@@ -135,7 +141,11 @@ def _territory(priced: PricedBook) -> dict[str, Any] | None:
         return None
     fits = [evidence.territory for evidence in priced.evidence]
     smoothing = [fit.smoothing.model_dump() for fit in fits if fit and fit.smoothing]
-    return {"column": options.column, **counts.model_dump(exclude={"sha256"}), "smoothing": smoothing}
+    return {
+        "column": options.column,
+        **counts.model_dump(exclude={"sha256", "population_shares"}),
+        "smoothing": smoothing,
+    }
 
 
 def summarise(priced: PricedBook) -> dict[str, Any]:
@@ -172,6 +182,9 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
     if territory := _territory(priced):
         summary["territory"] = territory
+    if names := names_summary(priced):
+        summary["names"] = names
+        summary["warnings"] += name_warnings(names)
     if rating.controls:
         summary["controls"] = {name: factor.reference for name, factor in rating.controls.items()}
     # The parts of a whole premium have its base price, but only the whole is audited.

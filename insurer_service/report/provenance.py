@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_PARTS = {"surname": "surname", "first": "first name"}
+
 
 def _custody(study: dict[str, Any] | None) -> str:
     if study is None:
@@ -15,6 +17,15 @@ def _custody(study: dict[str, Any] | None) -> str:
         f"This study ran both services on one machine, and read the attribute from {source}. So whoever ran it "
         "had the attribute, and no third party kept it from them."
     )
+
+
+def _custody_of_names(study: dict[str, Any] | None) -> str:
+    if study is None:
+        return (
+            "A custodian uploaded names, or classes of names, to the service of a trusted third party (TTP). The "
+            "insurer's service received estimates and totals by group, and no inference about one person."
+        )
+    return "This study ran both services on one machine. Its results hold no name, and no inference about one person."
 
 
 def _noise(noise: dict[str, Any]) -> str:
@@ -40,6 +51,26 @@ def _noise(noise: dict[str, Any]) -> str:
     )
 
 
+def _inference(summary: dict[str, Any]) -> list[str]:
+    names, keep = summary["names"], summary["keep_probability"]
+    parts = " and ".join(_PARTS[part] for part in names["parts"])
+    tables = "the custodian's own tables" if names["table"] == "own" else "the US Census Bureau's tables of 2020"
+    stored = "as it was" if keep == 1 else f"after randomizing it, with a keep probability of {keep:.4g}"
+    sentences = [
+        f"The groups were not recorded. They were inferred from each person's {parts}, with {tables}. Addresses were "
+        "not used for that, since territory may be a rating factor.",
+        f"Each person's names were reduced to a class, which the TTP stored {stored}. Every estimate is corrected for "
+        "how often each group falls into each class.",
+        "This rests on two assumptions. Within a group, a name says nothing more about the rating factors or the "
+        "claims. And the tables fit this population.",
+    ]
+    if names["table"] == "us-race":
+        sentences.append(
+            "People of any other race, or of several, are counted among the four groups whose names they share."
+        )
+    return sentences
+
+
 def _release(summary: dict[str, Any], study: dict[str, Any] | None) -> list[str]:
     is_seeded = study is not None and study["seed"] is not None
     epsilon = summary.get("release_epsilon")
@@ -53,4 +84,6 @@ def _release(summary: dict[str, Any], study: dict[str, Any] | None) -> list[str]
 
 def attribute_sentences(summary: dict[str, Any], noise: dict[str, Any], study: dict[str, Any] | None) -> list[str]:
     """`study` describes a `run`. It is None for a model that was fitted through running services."""
+    if "names" in summary:
+        return [_custody_of_names(study), *_inference(summary), *_release(summary, study)]
     return [_custody(study), _noise(noise), *_release(summary, study)]

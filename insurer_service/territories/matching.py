@@ -23,6 +23,8 @@ class AreaCounts(Record):
     areas: int
     areas_without_policies: int
     policies_without_area: int
+    # With populations: each one's share of the policies' areas, weighted by exposure.
+    population_shares: list[float] = []
 
 
 class Places(Record):
@@ -73,12 +75,22 @@ class Matched:
     def _has_policies(self) -> Flags:
         return np.isin(np.arange(len(self.areas.keys)), self.area)
 
-    def counts(self) -> AreaCounts:
+    def population_shares(self, exposure: Floats) -> list[float]:
+        if self.areas.shares is None:
+            return []
+        area = self.area_of_rows
+        totals = np.nan_to_num(self.areas.shares) @ np.bincount(
+            area[area >= 0], exposure[area >= 0], len(self.areas.keys)
+        )
+        return list((totals / totals.sum()).tolist()) if totals.sum() > 0 else []
+
+    def counts(self, exposure: Floats | None = None) -> AreaCounts:
         return AreaCounts(
             sha256=self.areas.sha256,
             areas=len(self.areas.keys),
             areas_without_policies=int((~self._has_policies).sum()),
             policies_without_area=int((self.area_of_rows < 0).sum()),
+            population_shares=[] if exposure is None else self.population_shares(exposure),
         )
 
     def warnings(self) -> list[str]:
