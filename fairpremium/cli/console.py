@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -62,3 +62,10 @@ def progress() -> Iterator[Callable[[str], None]]:
             say(last := message)
 
     yield show
+
+
+def show_names_found(shares: Mapping[str, float]) -> None:
+    from ttp_service.names.spec import share_found_sentence
+
+    if shares:
+        print(share_found_sentence(shares))

@@ -12,6 +12,7 @@ from shared.errors import InputError
 
 app = typer.Typer()
 _EPSILONS = [0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0]
+_EPSILONS_FOR_NAMES = [2.0, 3.0, 4.0]
 
 
 @app.command()
@@ -62,7 +63,7 @@ def _toml(value: object) -> str:
 @app.command()
 def privatize(
     spec: Annotated[Path, typer.Argument(metavar="SPEC", help="Only `id` and [sensitive] are read.")],
-    attributes: Annotated[Path, typer.Option(help="Ids and true values.")],
+    attributes: Annotated[Path, typer.Option(help="Ids, and true values or names.")],
     out: Annotated[Path, typer.Option(help="A new CSV file of ids and noisy values.")],
 ) -> None:
     """Randomize an attribute on this machine, once per person.
@@ -89,6 +90,13 @@ def privatize(
         print("\n".join(f"{key} = {_toml(value)}" for key, value in section.items()))
 
 
+def _shares(text: str) -> list[float]:
+    try:
+        return [float(share) for share in text.split(",")]
+    except ValueError:
+        raise InputError("--shares takes numbers between commas, such as 0.45,0.55.") from None
+
+
 @app.command()
 def plan(
     policies: Annotated[int, typer.Option(min=1, help="Policies with an attribute record.")],
@@ -111,30 +119,42 @@ def plan(
         float, typer.Option(help="1 for counts; for amounts, 1 plus the severity's squared CV.")
     ] = 1.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
+    names: Annotated[
+        str | None, typer.Option(help="Infer the groups with the tables us-race or us-sex. --shares then names them.")
+    ] = None,
+    surnames_only: Annotated[
+        bool, typer.Option("--surnames-only", help="With --names: there are no first names.")
+    ] = False,
 ) -> None:
     """Estimate what the privacy noise will cost in accuracy.
 
     It shows the price error to expect at each keep probability and release ε, before anything is collected.
     """
-    from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors
+    from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors, name_classes, shares_by_level
 
-    try:
-        groups = [float(share) for share in shares.split(",")]
-    except ValueError:
-        raise InputError("--shares takes numbers between commas, such as 0.45,0.55.") from None
+    if surnames_only and not names:
+        raise InputError("--surnames-only needs --names.")
+    classes = name_classes(names, ["surname"] if surnames_only else ["surname", "first"]) if names else None
+    groups = shares_by_level(shares, classes.levels) if classes else _shares(shares)
+    stored_values = classes.classes_per_stratum if classes else len(groups)
     epsilons = [
         *(epsilon or ()),
-        *(epsilon_of_keeping(keep, len(groups)) for keep in keep_probability or () if keep != 1),
+        *(epsilon_of_keeping(keep, stored_values) for keep in keep_probability or () if keep != 1),
     ]
+    if not epsilon and not keep_probability:
+        epsilons = _EPSILONS_FOR_NAMES if classes else _EPSILONS
     rows = [
-        expected_errors(policies, claim_rate, groups, stored, coefficients, proxy_strength, dispersion, release)
-        for stored in [*sorted(epsilons if epsilon or keep_probability else _EPSILONS), None]
+        expected_errors(
+            policies, claim_rate, groups, stored, coefficients, proxy_strength, dispersion, release, classes
+        )
+        for stored in [*sorted(epsilons), None]
         for release in [*sorted(release_epsilon or ()), None]
     ]
     if as_json:
         console.show_json([asdict(row) for row in rows])
         return
-    by_group = [f"Group {number}, {share:.0%}" for number, share in enumerate(groups, 1)]
+    levels = classes.levels if classes else [f"Group {number + 1}" for number in range(len(groups))]
+    by_group = [f"{level}, {share:.0%}" for level, share in zip(levels, groups, strict=True)]
     claims = "claim counts" if dispersion == 1 else f"a dispersion of {dispersion:g}"
     print(f"Typical (root mean square) error, as a share of the price, for {claims}:")
     console.show_table(

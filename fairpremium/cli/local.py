@@ -38,11 +38,43 @@ class Export(StrEnum):
     pmml = "pmml"
 
 
+def _demo_of_names(out: Path) -> None:
+    from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.named_book import SPEC, named_book
+    from fairpremium.study.steps import Study
+
+    book = named_book()
+    out.mkdir(parents=True, exist_ok=True)
+    book.policies.write_csv(out / "motor.csv")
+    (out / "motor.toml").write_text(SPEC)
+    with hosting(0) as host, console.progress() as progress:
+        summary = Study(SpecFile.read(out / "motor.toml"), out / "motor.csv", seed=0).run(host, out, progress)
+    audit = summary["audit"]
+    print(f"{summary['rows']:,} policies with simulated names. Each group's gap, against white policyholders:")
+    rows = (
+        [
+            level,
+            f"{book.gaps[level]:+.1%}",
+            f"{gap['estimate']:+.1%}",
+            f"{gap['low']:+.1%} to {gap['high']:+.1%}",
+            f"{audit['names']['conventional']['gap'][level]:+.1%}",
+        ]
+        for level, gap in audit["gap"].items()
+    )
+    console.show_table(["Group", "True", "Found", "95% interval", "Conventional"], rows)
+    print(f"Verdict: {audit['verdict']}. Open {out / 'report.html'}")
+
+
 @app.command()
 def demo(
     out: Annotated[Path, typer.Option(help="Where to write the book, its spec and the results.")] = Path("out/demo"),
+    names: Annotated[bool, typer.Option("--names", help="Audit a motor book from simulated names instead.")] = False,
 ) -> None:
     """Price a simulated health book, and print the prices beside the true ones."""
+    if names:
+        _demo_of_names(out)
+        return
+
     import polars as pl
 
     from fairpremium.books import HEALTH_EDGES, health_book
@@ -108,6 +140,7 @@ def run(
         study = Study(SpecFile.read(spec), policies, attributes, claims, seed, intervals, exports, alternative, areas)
         summary = study.run(host, out, progress)
     print(Read.model_validate(summary["read"]).sentence(), flush=True)
+    console.show_names_found(summary.get("names", {}).get("found", {}))
     console.warn(summary["warnings"])
     if "audit" in summary:
         print(f"Verdict: {summary['audit']['verdict']}.", *summary["audit"]["findings"], sep="\n")

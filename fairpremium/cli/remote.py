@@ -73,6 +73,7 @@ def put_attributes(
         stored = client.upload(name, attributes_upload(sections, file), sections.attributes.model_dump(mode="json"))
     console.warn(stored.warnings)
     print(f"{stored.name} holds {stored.records:,} people")
+    console.show_names_found(stored.names_found)
 
 
 @attributes.command("list")
@@ -168,7 +169,7 @@ def upload(
 
     sections = SpecFile.read(spec) if spec else SpecFile(file, {})
     table = read_file(file, sections.input)
-    sensitive = [fold(each.column) for each in sections.attributes.columns] if "sensitive" in sections.values else []
+    sensitive = [fold(column) for column in sections.sensitive_columns]
     with fairpremium.InsurerClient.from_connection(connection) as client:
         stored = client.upload(table.only([name for name in table.names if fold(name) not in sensitive]).pack())
     console.warn(stored.warnings)

@@ -1,6 +1,6 @@
 """What the services answer, as plain records."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
 import httpx
@@ -15,6 +15,8 @@ class AttributeSet:
     name: str
     records: int
     warnings: list[str]
+    # After an upload of names: the share of the surnames, and of the first names, that the tables have.
+    names_found: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,6 @@ class Quotes:
 
 
 def read_answer(kind: type[Answer], response: httpx.Response) -> Answer:
-    """Fields that a newer service adds are ignored."""
+    """Fields that a newer service adds are ignored, and those that an older one lacks keep their defaults."""
     body = response.json()
-    return kind(**{field.name: body[field.name] for field in fields(kind)})
+    return kind(**{each.name: body[each.name] for each in fields(kind) if each.name in body})

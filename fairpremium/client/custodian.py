@@ -8,7 +8,7 @@ from fairpremium.client.connection import Client, ConnectionFile, FilePath, Json
 from fairpremium.client.values import as_json
 
 _NO_PRIVATE_SETS = "The TTP runs a release without private sets, so nothing was stored. Ask its operator to upgrade it."
-_NEWER_KEYS = ("missing", "edges")
+_NEWER_KEYS = ("missing", "edges", "names", "name_classes")
 _NO_SUCH_KEY = "The TTP runs a release without the setting `{}`, so nothing was stored. Ask its operator to upgrade it."
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,7 +10,9 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
+from fairpremium.inputs.name_tables import with_tables_read
 from insurer_service.spec import ModelSpec
+from shared.caching import cached_property
 from shared.errors import InputError, quoted, suggestion
 from shared.options import describe
 from shared.tables.table import InputOptions
@@ -18,6 +21,10 @@ from ttp_service.custody.spec import AttributeSpec, Sensitive
 
 Section = TypeVar("Section", bound=BaseModel)
 _FILE_SECTIONS = ("sensitive", "input", "attributes_input", "claims_input", "areas_input")
+
+
+def _without_name_table(section: Any) -> Any:
+    return section | {"name_table": None} if isinstance(section, dict) else section
 
 
 @dataclass(frozen=True)
@@ -71,24 +78,35 @@ class SpecFile:
     @property
     def model(self) -> ModelSpec:
         spec = self._section(ModelSpec, {key: value for key, value in self.values.items() if key not in _FILE_SECTIONS})
-        for sensitive in self.attributes.columns if "sensitive" in self.values else []:
-            if fold(sensitive.column) in map(fold, [*spec.columns, *(spec.claims.columns if spec.claims else ())]):
-                use = "be a feature" if fold(sensitive.column) in map(fold, spec.features) else "have another use"
+        for column in self.sensitive_columns:
+            if fold(column) in map(fold, [*spec.columns, *(spec.claims.columns if spec.claims else ())]):
+                use = "be a feature" if fold(column) in map(fold, spec.features) else "have another use"
                 raise InputError(
-                    f"The sensitive column {quoted(sensitive.column)} cannot also {use}: the insurer must not see it."
+                    f"The sensitive column {quoted(column)} cannot also {use}: the insurer must not see it."
                 )
         return spec
 
-    @property
-    def attributes(self) -> AttributeSpec:
+    def _attributes(self, prepare: Callable[[Any], Any]) -> AttributeSpec:
         if not (sections := self.values.get("sensitive")):
             raise InputError(f"{self.path} has no [sensitive] section.")
         columns = [
-            self._section(Sensitive, each, "sensitive")
+            self._section(Sensitive, prepare(each), "sensitive")
             for each in (sections if isinstance(sections, list) else [sections])
         ]
         options = self._input_of("attributes_input")
         return self._section(AttributeSpec, {"id": self.values.get("id"), "input": options, "columns": columns})
+
+    @cached_property
+    def attributes(self) -> AttributeSpec:
+        folder = self.path.parent if isinstance(self.path, Path) else Path()
+        return self._attributes(lambda section: with_tables_read(section, folder))
+
+    @property
+    def sensitive_columns(self) -> list[str]:
+        """Those that the insurer must not see. An actuary need not have the custodian's tables of names."""
+        if "sensitive" not in self.values:
+            return []
+        return [column for each in self._attributes(_without_name_table).columns for column in each.all_columns]
 
     @property
     def file_sections(self) -> dict[str, Any]:
@@ -98,4 +116,4 @@ class SpecFile:
 
     @property
     def attribute_columns(self) -> list[str]:
-        return [*filter(None, [self.attributes.id]), *(each.column for each in self.attributes.columns)]
+        return [*filter(None, [self.attributes.id]), *self.sensitive_columns]

@@ -49,7 +49,11 @@ def policies_upload(spec: SpecFile, source: Source, table: Table | None = None) 
 
 def attributes_upload(spec: SpecFile, source: Source, table: Table | None = None) -> bytes:
     """Only the id and the sensitive columns, so never a rating factor."""
-    found = _only(source, spec.attributes.input, "attributes", spec.attribute_columns, table)
+    options = spec.attributes
+    table = table or read_file(source, options.input, "attributes", spec.attribute_columns)
+    absent = [each.column for each in options.columns if each.names and not table.has(each.column)]
+    columns = [column for column in spec.attribute_columns if column not in absent]
+    found = _only(source, options.input, "attributes", columns, table)
     return found.without_warnings_that_name_columns().pack()
 
 

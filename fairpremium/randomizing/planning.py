@@ -5,12 +5,19 @@ equal Σ_d P(d given s) μ_d. Inverting that gives the errors of the μ_d, and s
 error of an unpooled fit; pooling makes best estimates somewhat better, and much better under heavy noise.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
-from shared.errors import InputError
+from shared.errors import InputError, quoted, suggestion
 from shared.records import Floats
+from shared.tables.text import level_key
+from ttp_service.custody.from_names import classes_of
+from ttp_service.names.classifier import classifier_for
+from ttp_service.names.spec import BuiltIn, NameClasses
+from ttp_service.names.tables import built_in_tables
 from ttp_service.noise.channel import Channel
 
 # The share of people whose claims stay under the cap.
@@ -50,13 +57,34 @@ def _release_noise(release_epsilon: float, claim_rate: float) -> float:
 
 
 def _covariance(channel: Channel, mix: Floats, claims: float, noise: float) -> Floats:
-    joint = channel.matrix * mix
-    reported = joint.sum(axis=1)
-    posterior = joint / reported[:, None]
+    weights, reports = channel.outcomes
+    claims_by_report = claims * reports @ mix
     # The segment's total is public, so the noise blurs only how it divides.
-    variance = np.diag(claims * reported) + noise**2 * (np.eye(len(mix)) - 1 / len(mix))
-    slopes = claims * reported[:, None] * posterior
+    variance = (weights * claims_by_report) @ weights.T + noise**2 * (np.eye(len(mix)) - 1 / len(mix))
+    slopes = claims * channel.matrix * mix
     return np.linalg.inv(slopes.T @ np.linalg.solve(variance, slopes))
+
+
+def name_classes(table: str, parts: list[str]) -> NameClasses:
+    """Describe the classes that a built-in table makes of those `parts` that it has."""
+    if table not in get_args(BuiltIn):
+        raise InputError(f"There are no built-in tables {quoted(table)}; {suggestion(table, get_args(BuiltIn))}")
+    tables = built_in_tables(table)
+    usable = tuple(part for part in tables.by_part if part in parts)
+    if not usable:
+        raise InputError(f"The tables {quoted(table)} need first names.")
+    return classifier_for(tables, usable).description()
+
+
+def shares_by_level(text: str, levels: list[str]) -> list[float]:
+    """Read shares such as "female=0.4,male=0.6", in the order of `levels`."""
+    pairs = [each.partition("=") for each in text.split(",")]
+    given = {level_key(level): share for level, _, share in pairs}
+    with suppress(ValueError, KeyError):
+        if len(pairs) == len(levels):
+            return [float(given[level_key(level)]) for level in levels]
+    example = ",".join(f"{level}={1 / len(levels):g}" for level in levels)
+    raise InputError(f"With --names, --shares names each group once, such as {example}.")
 
 
 def expected_errors(
@@ -68,8 +96,12 @@ def expected_errors(
     proxy: float,
     dispersion: float,
     release_epsilon: float | None = None,
+    names: NameClasses | None = None,
 ) -> Expectation:
-    """`proxy` is the share of the attribute's variance that the factors explain."""
+    """`proxy` is the share of the attribute's variance that the factors explain.
+
+    With `names`, what is stored and randomized is the class of each person's names.
+    """
     if len(shares) < 2 or min(shares) <= 0 or not abs(sum(shares) - 1) <= 0.005:
         raise InputError("Give at least two group shares, each above 0, that add up to 1.")
     if not (claim_rate > 0 and dispersion > 0 and 0 <= proxy < 1 and (epsilon is None or epsilon > 0)):
@@ -77,8 +109,9 @@ def expected_errors(
             "The claim rate, the dispersion and ε must be above 0, and the proxy strength from 0 to below 1."
         )
     book, levels = np.array(shares) / sum(shares), len(shares)
-    keep = 1.0 if epsilon is None else Channel.keep_probability_of(levels, epsilon)
-    channel = Channel.randomized_response(levels, keep)
+    stored_values = names.classes_per_stratum if names else levels
+    keep = 1.0 if epsilon is None else Channel.keep_probability_of(stored_values, epsilon)
+    channel = Channel.of_classes(classes_of(names, keep)) if names else Channel.randomized_response(levels, keep)
     # Segments lean toward each group in turn, just enough to explain `proxy` of the variance.
     mixes = book + np.sqrt(proxy) * (np.eye(levels) - book)
     claims = policies * claim_rate / (coefficients * dispersion)

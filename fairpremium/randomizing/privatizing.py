@@ -12,6 +12,7 @@ from shared.tables.labels import read_ids
 from shared.tables.table import Table
 from ttp_service.custody.attributes import privatize
 from ttp_service.custody.spec import Sensitive
+from ttp_service.names.spec import share_found_sentence
 from ttp_service.noise.channel import MISSING, Channel
 from ttp_service.release.accounting import epsilon_of, units_of
 
@@ -28,6 +29,8 @@ def privatize_table(
     budget = next((spec.release_epsilon for spec in specs if spec.release_epsilon), None)
     drawn = privatize(table, specs, person, release_epsilon=budget)
     warnings = [*table.layout.warnings, *drawn.warnings]
+    if drawn.names_found:
+        warnings.append(share_found_sentence(drawn.names_found))
     if budget and drawn.spent:
         # The TTP never learns of these quantiles, so their cost comes off the ε that it is given.
         budget = math.floor(1e4 * epsilon_of(units_of(budget) - drawn.spent)) / 1e4
@@ -41,13 +44,20 @@ def privatize_table(
     columns, sections = {id_column: ids.gather(first[kept])}, []
     for spec, attribute, reported in zip(specs, drawn.attributes, drawn.reported, strict=True):
         assert attribute.noise is not None
-        levels = attribute.private_levels if budget else attribute.levels
-        columns[spec.column] = pl.Series(np.array(levels)[reported[kept]])
+        stored = reported[kept]
+        if attribute.names:
+            # A file's classes count from 1.
+            columns[spec.column] = pl.Series(stored + 1)
+            meaning: dict[str, Any] = {"name_classes": attribute.names.model_dump()}
+        else:
+            levels = attribute.private_levels if budget else attribute.levels
+            columns[spec.column] = pl.Series(np.array(levels)[stored])
+            meaning = {"levels": levels}
         noise = (
             {"confusion": spec.confusion}
             if spec.confusion
             else {"keep_probability": Channel(attribute.noise).keep_probability}
         )
-        sections.append({"column": spec.column, "privatized": True, **noise, "levels": levels})
+        sections.append({"column": spec.column, "privatized": True, **noise, **meaning})
         sections[-1] |= {"release_epsilon": budget} if budget else {}
     return pl.DataFrame(columns), sections, warnings

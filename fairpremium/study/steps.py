@@ -4,11 +4,12 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from fairpremium.client import CustodianClient, InsurerClient, ServiceError
+from fairpremium.client.answers import AttributeSet
 from fairpremium.inputs.specfile import SpecFile
 from fairpremium.inputs.uploads import Source, Uploads
 from fairpremium.study.hosting import Host
@@ -61,8 +62,8 @@ class Study:
         pool: ThreadPoolExecutor,
         uploads: Uploads,
         progress: Callable[[str], None],
-    ) -> tuple[str, list[str]]:
-        """The model's id, and the custodian's warnings."""
+    ) -> tuple[str, AttributeSet]:
+        """The model's id, and what the custodian was told."""
         spec = self.spec.model.model_dump(mode="json") | ({} if self.seed is None else {"seed": self.seed})
         progress("Sending the attribute to the TTP, and the policies to the insurer")
         portfolio = pool.submit(actuary.upload, uploads.policies)
@@ -85,9 +86,9 @@ class Study:
             # The TTP may not tell an insurer why, but here the user is the custodian too.
             hints = warnings if "matched people" in error.detail or "must match" in error.detail else []
             raise ServiceError(error.status, " ".join([error.detail, *hints])) from None
-        return model, warnings
+        return model, replace(stored, warnings=warnings)
 
-    def _provenance(self, uploads: Uploads) -> dict[str, Any]:
+    def _provenance(self, uploads: Uploads, stored: AttributeSet) -> dict[str, Any]:
         """What the report must say of this study, and the insurer service cannot know."""
         attributes = self.spec.attributes
         tables = (self.policies, self.attributes, self.claims, self.areas)
@@ -98,6 +99,7 @@ class Study:
             "randomizes": any(not each.privatized for each in attributes.columns),
             "frames": any(table is not None and not isinstance(table, str | os.PathLike) for table in tables),
             "sections": self.spec.file_sections,
+            **({"names_found": stored.names_found} if stored.names_found else {}),
         }
 
     def _files_of(
@@ -106,6 +108,8 @@ class Study:
         prices = pool.submit(actuary.prices, model)
         figures: dict[str, Any] = actuary.figures(model) | {"study": study}
         figures["summary"]["warnings"] = list(dict.fromkeys([*figures["summary"]["warnings"], *warnings]))
+        if "names" in figures["summary"] and "names_found" in study:
+            figures["summary"]["names"]["found"] = study["names_found"]
         outputs = {
             "summary.json": json.dumps(figures["summary"], indent=2).encode(),
             "report.json": json.dumps(figures, indent=2).encode(),
@@ -148,9 +152,9 @@ class Study:
         template()
         try:
             with InsurerClient.from_connection(connection := host.connection_file()) as actuary:
-                model, warnings = self._fit(connection, actuary, pool, uploads, progress)
+                model, stored = self._fit(connection, actuary, pool, uploads, progress)
                 progress("Writing the prices and the report")
-                return self._fetch(actuary, pool, model, self._provenance(uploads), warnings)
+                return self._fetch(actuary, pool, model, self._provenance(uploads, stored), stored.warnings)
         except ServiceError as error:
             if error.status is None or error.status >= 500:
                 raise ServiceError(error.status, f"{error.detail} {host.keep_logs(out)}") from None
