@@ -17,6 +17,7 @@ NAMES = [
     "verdicts",
     "real_tariffs",
     "smoothing",
+    "names",
     "noise",
     "coverage",
     "paper",
@@ -34,6 +35,7 @@ NAMES = [
     "cluster",
     "territory_run",
     "many_territories",
+    "name_upload",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from unittest.mock import patch
 
@@ -14,6 +14,10 @@ from scipy.stats import beta, norm
 from benchmarks.harness import MemoryAccount, Prepared, show
 from shared.design.design import Design
 from shared.records import Floats, Indices
+from ttp_service.custody.from_names import classes_of
+from ttp_service.names.classifier import classifier_for
+from ttp_service.names.tables import built_in_tables
+from ttp_service.noise.classes import Classes
 from ttp_service.release import mechanism
 from ttp_service.release.accounting import DELTA, units_of
 from ttp_service.release.measure import PaidNoising, PrivateMeasure
@@ -30,6 +34,14 @@ class Neighbours:
     query: Query
     first: Indices
     second: Indices
+    classes: Classes | None = None
+
+    @property
+    def levels(self) -> int:
+        return len(self.classes.prior) if self.classes else 2
+
+    def sums(self, reported: Indices) -> Indices:
+        return mechanism.bounded_sums(self.query, reported, self.levels, self.classes)
 
 
 def crafted(weights: list[float], value: int) -> Neighbours:
@@ -55,10 +67,26 @@ def in_the_audits_sum() -> Neighbours:
     reported = np.arange(_PEOPLE) // 2 % 2
     with patch("ttp_service.release.measure.bounded_sums", wraps=mechanism.bounded_sums) as summing:
         Prepared.of(frame, spec).priced(reported, 1, epsilon=100)
-    query, first, _ = summing.call_args.args
+    query, first, *_ = summing.call_args.args
     second = first.copy()
     second[query.layout.person[0]] = 1 - first[query.layout.person[0]]
     return Neighbours(query, first, second)
+
+
+def with_names() -> dict[str, Neighbours]:
+    """Person 0 has the two classes of names that are furthest apart, or the heaviest one and then none."""
+    classes = classes_of(classifier_for(built_in_tables("us-race"), ("surname", "first")).description(), 1)
+    distances = np.linalg.norm(classes.steps[:, :, None] - classes.steps[:, None], axis=0)
+    one, other = np.unravel_index(distances.argmax(), distances.shape)
+    heaviest = np.linalg.norm(classes.steps, axis=0).argmax()
+    query = crafted([1e3], 0).query
+    weighted = replace(query, priors=np.full((4, 2), 0.25))
+    changed = np.array([one, 0]), np.array([other, 0])
+    return {
+        "A changed name": Neighbours(query, *changed, classes),
+        "A removed name": Neighbours(query, np.array([heaviest, 0]), np.array([-1, 0]), classes),
+        "A changed name, in the conventional totals": Neighbours(weighted, *changed, classes),
+    }
 
 
 NEIGHBOURS = {
@@ -83,13 +111,12 @@ def bounding_removed() -> Iterator[None]:
         yield
 
 
-def _statistics(query: Query, reported: Indices, epsilon: float, draws: int) -> Floats:
-    return np.array(
-        [
-            PrivateMeasure(reported, 2, PaidNoising(MemoryAccount(units_of(epsilon)), None))(query, WHOLE).ravel()
-            for _ in range(draws)
-        ]
-    )
+def _statistics(case: Neighbours, reported: Indices, epsilon: float, draws: int) -> Floats:
+    def released() -> Floats:
+        noising = PaidNoising(MemoryAccount(units_of(epsilon)), None)
+        return PrivateMeasure(reported, case.levels, noising, case.classes)(case.query, WHOLE).ravel()
+
+    return np.array([released() for _ in range(draws)])
 
 
 def gaussian_epsilon(separation: float) -> float:
@@ -108,10 +135,10 @@ def lower_bound(case: Neighbours, epsilon: float, draws: int, confidence: float 
     The errors bound the separation of a Gaussian mechanism from below, and so its ε. A bound that assumed no
     shape would need millions of draws to reach an ε of 1 at this δ, and so could not fail.
     """
-    means = [mechanism.bounded_sums(case.query, each, 2).ravel() / mechanism.GRID for each in (case.first, case.second)]
+    means = [case.sums(each).ravel() / mechanism.GRID for each in (case.first, case.second)]
     direction = means[0] - means[1]
     threshold = direction @ (means[0] + means[1]) / 2
-    first, second = (_statistics(case.query, each, epsilon, draws) @ direction for each in (case.first, case.second))
+    first, second = (_statistics(case, each, epsilon, draws) @ direction for each in (case.first, case.second))
     wrong = ((first <= threshold).sum(), (second > threshold).sum())
     highest = [beta.ppf((1 + confidence) / 2, count + 1, draws - count) if count < draws else 1 for count in wrong]
     return gaussian_epsilon(float(-norm.ppf(highest).sum()))
@@ -123,7 +150,7 @@ def main() -> None:
             with variant():
                 yield f"{lower_bound(case, 1, DRAWS):.2f}"
 
-    cases = NEIGHBOURS | {"A giant claim and premium, in the audit's sum": in_the_audits_sum()}
+    cases = NEIGHBOURS | {"A giant claim and premium, in the audit's sum": in_the_audits_sum()} | with_names()
     rows = ([name, *cells(case)] for name, case in cases.items())
     show(
         ["Neighbours", "As released", "Noise halved", "Bounding removed"], rows, "95% lower bound on ε; the claim is 1"

@@ -127,7 +127,10 @@ class Prepared:
 
     def priced(self, reported: Indices, keep: float, seed: int = 0, epsilon: float | None = None) -> PricedBook:
         """The TTP's whole fit, as the spec asks for it. With `epsilon`, the set is private and the fit spends that."""
-        request, attributes = self.request, self.attributes(reported, keep)
+        return self.priced_on(self.attributes(reported, keep), seed, epsilon)
+
+    def priced_on(self, attributes: AttributeSet, seed: int = 0, epsilon: float | None = None) -> PricedBook:
+        request = self.request
         if epsilon is None:
             result = run_fit(request, attributes, TtpSettings(dir="."), np.random.default_rng(seed)).result
         else:

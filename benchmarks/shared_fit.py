@@ -19,10 +19,12 @@ from insurer_service.pricing.priced import PricedBook
 from insurer_service.spec import AuditOptions
 from shared.messages import AuditColumns
 from shared.records import Floats, Indices
+from ttp_service.custody.attributes import AttributeSet
 from ttp_service.release.accounting import units_of
 from ttp_service.release.measure import PaidNoising, PrivateSet
 from ttp_service.residual import evidence
 from ttp_service.residual.effect import Effect
+from ttp_service.residual.estimation import ResidualFit
 from ttp_service.sums.measuring import Measure
 
 
@@ -59,33 +61,41 @@ class SharedFit:
     effect: Effect
     best_estimates: Floats
     exact_measure: Measure
-    reported: Indices
-    keep: float
+    attributes: AttributeSet
     epsilon: float | None
+    # On a set of names, the fits under badly fitting tables.
+    misfits: list[ResidualFit]
 
     @classmethod
     def of(cls, columns: Columns, reported: Indices, keep: float, seed: int, epsilon: float | None) -> "SharedFit":
+        return cls.on(columns, columns.prepared.attributes(reported, keep), seed, epsilon)
+
+    @classmethod
+    def on(cls, columns: Columns, attributes: AttributeSet, seed: int, epsilon: float | None) -> "SharedFit":
         with patch.object(evidence, "group_audits", return_value=[]) as skipped:
-            priced = columns.prepared.priced(reported, keep, seed, epsilon)
-        effect, _, best_estimates, measure, _ = skipped.call_args.args
-        return cls(columns, priced, effect, best_estimates, measure, reported, keep, epsilon)
+            priced = columns.prepared.priced_on(attributes, seed, epsilon)
+        effect, misfits, best_estimates, measure, _ = skipped.call_args.args
+        return cls(columns, priced, effect, best_estimates, measure, attributes, epsilon, misfits)
 
     def _measure(self, seed: int) -> Measure:
         """On a private set, each tariff gets fresh noise, as its own fit would."""
         if self.epsilon is None:
             return self.exact_measure
         noising = PaidNoising(MemoryAccount(units_of(self.epsilon)), seed)
-        prepared = self.columns.prepared
-        return PrivateSet.of(prepared.attributes(self.reported, self.keep), prepared.request, noising).measure
+        return PrivateSet.of(self.attributes, self.columns.prepared.request, noising).measure
 
-    def with_tariff(self, tariff: Floats, seed: int, **options: Any) -> PricedBook:
+    def with_tariff(self, tariff: Floats, seed: int, *, with_misfits: bool = False, **options: Any) -> PricedBook:
         prepared, priced, generator = self.columns.prepared, self.priced, np.random.default_rng(seed)
         spec = priced.plan.spec.model_copy(update={"audit": AuditOptions(**options)})
         book = replace(priced.book, table=priced.book.table.with_numbers({"today": tariff}, []), spec=spec)
-        fit = _with(self.effect.fit, request=prepared.request.model_copy(update={"audit": self.columns.of(tariff)}))
+        request = prepared.request.model_copy(update={"audit": self.columns.of(tariff)})
+        effect = _with(self.effect, fit=_with(self.effect.fit, request=request))
+        misfits = [_with(each, request=request) for each in self.misfits if with_misfits]
         measure = self._measure(int(generator.integers(1 << 32)))
-        audits = evidence.group_audits(_with(self.effect, fit=fit), [], self.best_estimates, measure, generator)
-        result = priced.evidence[0].result.model_copy(update={"group_audits": audits})
+        own, *others = evidence.group_audits(effect, misfits, self.best_estimates, measure, generator)
+        result = priced.evidence[0].result
+        names = result.names and result.names.model_copy(update={"misfit_audits": others})
+        result = result.model_copy(update={"group_audits": [own], "names": names})
         fitted = priced.evidence[0].model_copy(update={"result": result})
         return replace(priced, plan=priced.plan.model_copy(update={"spec": spec}), book=book, evidence=[fitted])
 
