@@ -17,6 +17,13 @@ _NETWORKS = {
     "transform": {"kind": "network", "hidden": [3]},
     "fit": {"heads": "multi-task", "networks": 2, "hidden": [4]},
 }
+_FROM_NAMES = {
+    "id": "id",
+    "column": "sex",
+    "names": {"surname": "last"},
+    "name_table": {"levels": ["female", "male"], "surname": {"Zorvatha": [8, 1], "Zorvath": [1, 8]}},
+    "keep_probability": 0.9,
+}
 _SEVERITY = {"response": "amount", "exposure": "claims", "family": "gamma", "features": ["age"]}
 
 
@@ -43,6 +50,12 @@ def record(system, target):
     areas = actuary.upload(b"region,y,x,f,m\nnorth,52,5,7,3\nsouth,50,5,4,6\neast,51,7,4,6\nwest,51,3,5,5").id
     territory = {"column": "region", "position": ["y", "x"], "population": {"female": "f", "male": "m"}}
     models.append(system.ready(actuary.fit(portfolio, "members", SPEC | {"territory": territory}, areas=areas)).id)
+    named = book.select(
+        "id", last=pl.when((pl.col("sex") == "male") ^ (pl.int_range(pl.len()) % 9 == 0)).then(1).otherwise(0)
+    )
+    named = named.with_columns(pl.col("last").replace_strict({0: "Zorvatha", 1: "Zorvath"}, return_dtype=pl.String))
+    system.custodian.upload("named", named.write_csv().encode(), _FROM_NAMES)
+    models.append(system.ready(actuary.fit(portfolio, "named", SPEC | {"current_premium": "tariff"})).id)
     actuary.promote("motor", models[0])
     expected = {
         "quote_token": system.connection["quote_token"],

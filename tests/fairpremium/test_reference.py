@@ -14,6 +14,7 @@ from shared import options
 from shared.tables.table import InputOptions
 from ttp_service import old_paths as ttp
 from ttp_service.custody.spec import Sensitive
+from ttp_service.names import spec as names
 from ttp_service.settings import TtpSettings
 
 SETTINGS = [spec.ModelSpec, spec.TransformOptions, spec.ExposureDates, spec.CalendarYear, spec.Claims, spec.Parity]
@@ -24,6 +25,9 @@ SETTINGS += [
     options.FitOptions,
     options.Pricing,
     Sensitive,
+    names.NameColumns,
+    names.OwnTables,
+    names.NameClasses,
     InputOptions,
 ]
 

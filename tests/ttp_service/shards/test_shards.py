@@ -10,10 +10,12 @@ import pytest
 
 from benchmarks import territories
 from benchmarks.harness import MemoryAccount, Prepared, codes_of, privatized
+from benchmarks.name_books import set_of_names
 from shared.errors import InputError, RefusedFitError, UnavailableError
 from shared.messages import FitRequest
 from shared.parallel.peers import ALONE, Peers, combine
 from shared.security.pseudonyms import people
+from tests import named_people as named
 from tests.system import SPEC, eventually, small_book
 from ttp_service.custody.attributes import AttributeSet
 from ttp_service.exact.fitting import run_fit
@@ -241,3 +243,13 @@ def test_a_large_territory_with_movers_and_populations(is_private):
     whole, sharded = both_ways(prepared.request, prepared.attributes(reported, 0.8), is_private)
     np.testing.assert_allclose(sharded.prices.best_estimates, whole.prices.best_estimates, rtol=1e-7)
     np.testing.assert_allclose(sharded.result.territory_mix.ratios, whole.result.territory_mix.ratios, atol=1.1e-3)
+
+
+@pytest.mark.parametrize("is_private", [False, True])
+def test_shards_give_the_same_fit_from_names(is_private):
+    frame = named.named_people(ROWS).with_columns(first=pl.when(pl.col("id") % 5 > 0).then("first"))
+    prepared = Prepared.of(frame, named.AUDITED)
+    whole, sharded = both_ways(prepared.request, set_of_names(prepared, frame, **named.SENSITIVE), is_private)
+    assert_same(whole, sharded)
+    np.testing.assert_allclose(sharded.result.names.relative_costs, whole.result.names.relative_costs, rtol=2e-3)
+    np.testing.assert_allclose(sharded.result.names.weighted.claims, whole.result.names.weighted.claims, rtol=2e-3)
