@@ -50,6 +50,7 @@ nav:
           - Audit a tariff: audit.md
           - Read your own extract: extracts.md
           - Write a spec: spec.md
+          - Audit from names: names.md
           - Price territories: territories.md
           - Use neural heads or parity: networks.md
       - Reference:
