@@ -455,6 +455,8 @@ class FitResult(Record):
     scores_short_exposures: bool = False
     territory_mix: TerritoryMix | None = None
     names: NameInference | None = None
+    # Whether people were invited to report their own value.
+    is_self_reported: bool = False
 
 
 class Prices(Record):

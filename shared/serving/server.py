@@ -7,14 +7,15 @@ import signal
 import socket
 import ssl
 import threading
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from shared.errors import InputError
 from shared.security.certificates import server_context
@@ -24,6 +25,7 @@ from shared.serving.problems import problem
 from shared.serving.settings import ServiceSettings
 
 _GRACE_SECONDS = 8
+_SIDE_CONNECTIONS = 500
 _HEALTH_PATHS = ("/healthz", "/readyz")
 _QUIET: dict[str, Any] = {
     "log_config": None,
@@ -43,32 +45,55 @@ def listen(host: str, port: int) -> socket.socket:
         raise InputError(f"Cannot listen on {host}:{port}: {error.strerror}.") from None
 
 
-class _HealthServer(uvicorn.Server):
-    """Plain HTTP for probes that have no certificate. It stops with the main server, which takes the signals."""
+@dataclass(frozen=True)
+class SidePort:
+    """Another app on a port of its own. With no TLS context, it is plain HTTP."""
 
-    def __init__(self, app: FastAPI) -> None:
-        async def health_only(scope: Scope, receive: Receive, send: Send) -> None:
-            is_health = scope["path"] in _HEALTH_PATHS and scope["method"] in ("GET", "HEAD")
-            await (app if is_health else problem(404, "This port serves /healthz and /readyz alone."))(
-                scope, receive, send
-            )
+    app: ASGIApp
+    listener: socket.socket
+    tls: ssl.SSLContext | None = None
 
-        super().__init__(uvicorn.Config(health_only, lifespan="off", **_QUIET))
+
+class _SideServer(uvicorn.Server):
+    """It stops with the main server, which takes the signals."""
+
+    def __init__(self, port: SidePort) -> None:
+        tls: dict[str, Any] = {"ssl_context_factory": lambda *_: port.tls} if port.tls else {}
+        config = uvicorn.Config(port.app, lifespan="off", limit_concurrency=_SIDE_CONNECTIONS, **tls, **_QUIET)
+        super().__init__(config)
 
     @contextmanager
     def capture_signals(self) -> Generator[None, None, None]:
         yield
 
 
-async def _serve_both(server: uvicorn.Server, listener: socket.socket, app: FastAPI, plain: socket.socket) -> None:
-    health = _HealthServer(app)
-    probes = asyncio.create_task(health.serve([plain]))
+def _health_only(app: FastAPI) -> ASGIApp:
+    """For probes that have no certificate."""
+
+    async def answer(scope: Scope, receive: Receive, send: Send) -> None:
+        is_health = scope["path"] in _HEALTH_PATHS and scope["method"] in ("GET", "HEAD")
+        chosen = app if is_health else problem(404, "This port serves /healthz and /readyz alone.")
+        await chosen(scope, receive, send)
+
+    return answer
+
+
+async def _serve_all(server: uvicorn.Server, listener: socket.socket, ports: list[SidePort]) -> None:
+    sides = [_SideServer(port) for port in ports]
+    tasks = [asyncio.create_task(side.serve([port.listener])) for side, port in zip(sides, ports, strict=True)]
     await server.serve([listener])
-    health.should_exit = health.force_exit = True
-    await probes
+    for side in sides:
+        side.should_exit = side.force_exit = True
+    await asyncio.gather(*tasks)
 
 
-def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None, inherited: int | None) -> None:
+def serve(
+    app: FastAPI,
+    settings: ServiceSettings,
+    client_authority: Path | None,
+    inherited: int | None,
+    side_ports: Sequence[SidePort] = (),
+) -> None:
     """`inherited` is a listening socket or NO_SOCKET, from the local launcher, which the service must not outlive."""
     capture_library_logs()
     context = server_context(settings.certificate, settings.key, client_authority)
@@ -103,9 +128,12 @@ def serve(app: FastAPI, settings: ServiceSettings, client_authority: Path | None
         threading.Thread(target=stop_with_launcher, args=[take_stdin()], daemon=True).start()
     gc.freeze()
     log("started", port=listener.getsockname()[1])
+    ports = list(side_ports)
     if settings.health_port:
+        ports.append(SidePort(_health_only(app), listen(settings.host, settings.health_port)))
+    if ports:
         with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
-            runner.run(_serve_both(server, listener, app, listen(settings.host, settings.health_port)))
+            runner.run(_serve_all(server, listener, ports))
     else:
         server.run([listener])
     log("stopped")

@@ -113,6 +113,16 @@ class Blobs:
         """Deletes `name` and every blob under `name/`."""
         connection.execute(blobs.delete().where((blobs.c.name == name) | under(name)))
 
+    def each_under(self, connection: sa.Connection, name: str) -> Iterator[bytes]:
+        """Yield every blob under `name/`, in no fixed order. Each must be small enough to have one part."""
+        keys = self._keys.load().storage
+        for row in connection.execute(blobs.select().where(under(name))).mappings():
+            yield _decrypt(keys, row)
+
+    def delete_each(self, connection: sa.Connection, names: Sequence[str]) -> None:
+        """Delete just these blobs. Unlike `delete`, it does not look through all the others."""
+        connection.execute(blobs.delete().where(blobs.c.name.in_(names)))
+
     def reencrypt(self, database: Database) -> int:
         """Moves every part to the newest key, one at a time, while the service runs."""
         keys = self._keys.load().storage
