@@ -105,7 +105,7 @@ class AttributeSet(Record):
         return self.model_copy(update={"reported": reported, "state": self.state + 1})
 
 
-def _noise(spec: Sensitive, levels: list[str]) -> Floats | None:
+def noise_matrix(spec: Sensitive, levels: list[str]) -> Floats | None:
     if spec.keep_probability == "unknown":
         return None
     if spec.confusion is None:
@@ -296,7 +296,7 @@ def privatize(
             codes = np.where(np.isfinite(values), np.searchsorted(bands.edges, values, side="right"), MISSING)
         else:
             levels, codes = _read_levels(table, spec, before, warnings)
-        noise = _noise(spec, levels)
+        noise = noise_matrix(spec, levels)
         attributes.append(Attribute(levels=levels, noise=noise, drawn_here=not spec.privatized, **banding))
         highest, has_two = _one_value_each(codes, person)
         conflicting |= has_two
@@ -320,7 +320,7 @@ def privatize(
     return Privatized(attributes, reported, warnings, spent)
 
 
-def _same_noise(old: Attribute, new: Attribute) -> bool:
+def same_noise(old: Attribute, new: Attribute) -> bool:
     if old.levels != new.levels or old.noise is None or new.noise is None:
         return old.levels == new.levels and old.noise is new.noise
     return bool(np.allclose(old.noise, new.noise, rtol=0, atol=1e-9))
@@ -348,7 +348,7 @@ def add_people(
         if not upload.records:
             raise InputError("No id in the file has a usable value of the attribute: each is empty, or has two values.")
         return upload, fresh
-    if not all(map(_same_noise, stored.attributes, upload.attributes)):
+    if not all(map(same_noise, stored.attributes, upload.attributes)):
         raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
     new = look_up(upload.pseudonyms, stored.pseudonyms) < 0
     if not new.all():

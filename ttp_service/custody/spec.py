@@ -11,6 +11,7 @@ from ttp_service.names.spec import BuiltIn, NameClasses, NameColumns, OwnTables
 
 # Opens the warning that a custodian gets about such a set.
 EXACT_SET = "This set is exact:"
+RetentionDays = Annotated[float, Field(gt=0, le=36_500)]
 
 
 def _as_text(given: object) -> object:

@@ -23,7 +23,7 @@ DEFAULT_EPSILON = 1.0
 # A remainder below this would buy only noise.
 _SMALLEST_EPSILON = 0.005
 _SET_CHANGED = (
-    "The fit was interrupted, and the custodian has since made an upload or an erasure on the attribute set. Its sums "
+    "The fit was interrupted, and the attribute set has since had an upload or an erasure, or a response. Its sums "
     "would mix two states of the set, so it cannot finish, and its ε is spent. Change the spec's seed to fit again."
 )
 
@@ -144,7 +144,7 @@ class StoredAccount:
         for entry in audit_log.entries(connection):
             has_paid |= entry["action"] == "release spent" and entry["fit"] == self._paid_by
             is_of_set = (entry.get("insurer"), entry.get("set")) == (self._set["insurer"], self._set["name"])
-            if has_paid and is_of_set and entry["action"] in ("people added", "people erased"):
+            if has_paid and is_of_set and entry["action"] in ("people added", "people erased", "people invited"):
                 return True
         return False
 
