@@ -18,6 +18,20 @@ class TtpSettings(ServiceSettings):
     )
     max_fit_bytes: int = Field(32 << 30, ge=1, description="The largest training data of one fit.")
 
+    self_report_port: int | None = Field(
+        None, ge=0, le=65535, description="Opens a public port with the page on which people report their own value."
+    )
+    self_report_url: str | None = Field(
+        None,
+        pattern=r"^https://[^/?#\s]+/?$",
+        description="Where people reach that port, such as https://ask.example. The default is its own address.",
+    )
+    self_report_cert_file: Path | None = Field(
+        None, description="That port's certificate, which browsers must trust. The default is the server's."
+    )
+    self_report_key_file: Path | None = Field(None, description="The key of that certificate.")
+    self_report_requests_per_second: float = Field(500, gt=0, description="That port's limit for each address.")
+
     min_people: int = Field(100, ge=1, description="The fewest matched people in a fit.")
     min_group_people: int = Field(10, ge=0, description="On an exact set, the fewest people in a group.")
     max_leverage: float = Field(

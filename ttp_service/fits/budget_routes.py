@@ -1,13 +1,15 @@
-"""Routes that show the sets with their budgets, and that let the operator raise those."""
+"""Routes that show the sets with their budgets, and that change their budgets and retention periods."""
 
 import sqlalchemy as sa
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from shared.messages import ReleaseBudget
-from shared.options import Options, ReleaseEpsilon
+from shared.options import Options, ReleaseEpsilon, is_none
 from shared.serving.app import Calling, PathName
-from ttp_service.custody import catalogue
+from ttp_service.custody import catalogue, retention
+from ttp_service.custody.self_reports.counts import SelfReports, count_responses
+from ttp_service.custody.spec import RetentionDays
 from ttp_service.dependencies import Service
 from ttp_service.party import Ttp
 from ttp_service.release import ledger
@@ -23,6 +25,12 @@ class AttributeSetInfo(BaseModel):
     fits_spent: int
     fit_budget: int
     release: ReleaseBudget | None = Field(None, description="For a private set, whose fits are not counted.")
+    retention_days: float | None = Field(None, exclude_if=is_none, description="How long each value is kept.")
+    self_reports: SelfReports | None = Field(None, exclude_if=is_none, description="Once someone has been invited.")
+
+
+class Retention(Options):
+    days: RetentionDays = Field(examples=[730])
 
 
 class Budget(Options):
@@ -36,7 +44,9 @@ class RaisedRelease(Options):
 def _info(ttp: Ttp, row: sa.RowMapping) -> AttributeSetInfo:
     with ttp.database.read() as connection:
         release = None if row["release_epsilon"] is None else ledger.statement(connection, row)
-    return AttributeSetInfo.model_validate({**row, "fit_budget": catalogue.budget_of(ttp, row), "release": release})
+        self_reports = None if row["link_changes"] is None else count_responses(connection, row["id"])
+    more = {"fit_budget": catalogue.budget_of(ttp, row), "release": release, "self_reports": self_reports}
+    return AttributeSetInfo.model_validate({**row, **more})
 
 
 @router.get("/attribute-sets")
@@ -55,6 +65,12 @@ def get_attribute_set(name: PathName, ttp: Service, caller: Calling) -> Attribut
     with ttp.database.read() as connection:
         row = catalogue.get_row(connection, caller.insurer, name)
     return _info(ttp, row)
+
+
+@router.put("/attribute-sets/{name}/retention")
+def put_retention(name: PathName, period: Retention, ttp: Service, caller: Calling) -> AttributeSetInfo:
+    """Erases each value this long after it was stored. The period can be shortened later, but not lengthened."""
+    return _info(ttp, retention.retain(ttp, caller.token_id, caller.insurer, name, period.days))
 
 
 @router.put("/budgets/{insurer}/{name}")

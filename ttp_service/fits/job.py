@@ -13,7 +13,7 @@ from shared.options import check_can_be_private
 from shared.parallel.blocks import Backend, on_threads
 from shared.serving.logs import log
 from shared.storage.jobs import Job
-from ttp_service.custody import catalogue
+from ttp_service.custody import catalogue, retention
 from ttp_service.exact.fitting import Joined, fit_exact
 from ttp_service.exact.opening import NotExactError, open_exact
 from ttp_service.fits import store
@@ -25,6 +25,11 @@ from ttp_service.release.ledger import StoredAccount
 from ttp_service.release.opening import open_private
 from ttp_service.residual.private_fit import fit_private
 from ttp_service.settings import TtpSettings
+
+_SELF_REPORTED = (
+    "People were invited to report the attribute themselves. The groups' shares and the figures by group describe "
+    "those who answered, and any whose value was uploaded. Groups may differ in how often they answer."
+)
 
 
 def _backend(settings: TtpSettings) -> AbstractContextManager[Backend]:
@@ -63,6 +68,9 @@ def _joined(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest) -> _Wor
 
 
 def _fit(ttp: Ttp, job: Job, fit: sa.RowMapping) -> tuple[FitRequest, Delivery]:
+    row = store.set_of(ttp, fit)
+    if row["retention_days"] is not None:
+        retention.erase_overdue(ttp, row["insurer"], row["name"])
     if ttp.settings.dask_scheduler and (done := fit_in_shards(ttp, job, fit)):
         return done
     request = whole_request(ttp, fit)
@@ -72,9 +80,16 @@ def _fit(ttp: Ttp, job: Job, fit: sa.RowMapping) -> tuple[FitRequest, Delivery]:
         return request, work(request, backend)
 
 
+def _marked_as_self_reported(delivery: Delivery) -> Delivery:
+    added = {"is_self_reported": True, "warnings": [*delivery.result.warnings, _SELF_REPORTED]}
+    return Delivery(result=delivery.result.model_copy(update=added), prices=delivery.prices)
+
+
 def _deliver(ttp: Ttp, job: Job, fit: sa.RowMapping, request: FitRequest, delivery: Delivery) -> None:
     with ttp.database.read() as connection:
         row = catalogue.row_by_id(connection, fit["attribute_set"])
+    if row["link_changes"] is not None:
+        delivery = _marked_as_self_reported(delivery)
     parts, design, result = in_parts(delivery.pack()), request.design, delivery.result
     tariff = store.Tariff(
         heads=result.heads,
