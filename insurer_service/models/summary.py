@@ -182,6 +182,8 @@ def summarise(priced: PricedBook) -> dict[str, Any]:
         summary["release_epsilon"] = round(sum(each.epsilon / each.shared_by for each in releases), 4)
     if territory := _territory(priced):
         summary["territory"] = territory
+    if first.is_self_reported:
+        summary["self_reported"] = True
     if names := names_summary(priced):
         summary["names"] = names
         summary["warnings"] += name_warnings(names)

@@ -3,6 +3,11 @@
 from typing import Any
 
 _PARTS = {"surname": "surname", "first": "first name"}
+_SELF_REPORTED = (
+    "People were invited to report the attribute themselves, to the service of a trusted third party (TTP). The "
+    "figures by group describe those who answered, and any whose value a custodian uploaded. The insurer's service "
+    "received estimates and totals by group, and no person's value."
+)
 
 
 def _custody(study: dict[str, Any] | None) -> str:
@@ -86,4 +91,6 @@ def attribute_sentences(summary: dict[str, Any], noise: dict[str, Any], study: d
     """`study` describes a `run`. It is None for a model that was fitted through running services."""
     if "names" in summary:
         return [_custody_of_names(study), *_inference(summary), *_release(summary, study)]
+    if summary.get("self_reported"):
+        return [_SELF_REPORTED, _noise(noise), *_release(summary, study)]
     return [_custody(study), _noise(noise), *_release(summary, study)]
