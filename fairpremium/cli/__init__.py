@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from fairpremium.cli import compose, files, local, parties, remote
+from fairpremium.cli import compose, files, inviting, local, parties, remote
 from fairpremium.cli.console import say
 from shared import VERSION
 from shared.errors import ProblemError
@@ -26,6 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+remote.attributes.add_typer(inviting.app)
 for commands in (local.app, files.app, remote.app):
     app.add_typer(commands)
 app.add_typer(parties.ttp, name="ttp")

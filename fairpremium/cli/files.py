@@ -125,13 +125,26 @@ def plan(
     surnames_only: Annotated[
         bool, typer.Option("--surnames-only", help="With --names: there are no first names.")
     ] = False,
+    response_rate: Annotated[
+        float | None,
+        typer.Option(help="The share of invited people who answer. Adds how many invitations an audit needs."),
+    ] = None,
+    tolerance: Annotated[float, typer.Option(help="With --response-rate: the audit's tolerance for a gap.")] = 0.05,
 ) -> None:
     """Estimate what the privacy noise will cost in accuracy.
 
     It shows the price error to expect at each keep probability and release ε, before anything is collected.
     """
-    from fairpremium.randomizing.planning import epsilon_of_keeping, expected_errors, name_classes, shares_by_level
+    from fairpremium.randomizing.planning import (
+        epsilon_of_keeping,
+        expected_errors,
+        invitations_needed,
+        name_classes,
+        shares_by_level,
+    )
 
+    if names and response_rate is not None:
+        raise InputError("--response-rate is for invitations, which exclude --names.")
     if surnames_only and not names:
         raise InputError("--surnames-only needs --names.")
     classes = name_classes(names, ["surname"] if surnames_only else ["surname", "first"]) if names else None
@@ -150,8 +163,16 @@ def plan(
         for stored in [*sorted(epsilons), None]
         for release in [*sorted(release_epsilon or ()), None]
     ]
+    invitations = [
+        invitations_needed(
+            claim_rate, groups, row.keep_probability, proxy_strength, dispersion, response_rate, tolerance
+        )
+        for row in rows
+        if response_rate is not None
+    ]
     if as_json:
-        console.show_json([asdict(row) for row in rows])
+        extras = [{"invitations": count} for count in invitations] or [{}] * len(rows)
+        console.show_json([asdict(row) | extra for row, extra in zip(rows, extras, strict=True)])
         return
     levels = classes.levels if classes else [f"Group {number + 1}" for number in range(len(groups))]
     by_group = [f"{level}, {share:.0%}" for level, share in zip(levels, groups, strict=True)]
@@ -169,3 +190,7 @@ def plan(
             for row in rows
         ),
     )
+    if invitations:
+        print(f"Invitations that an audit needs to clear a fair tariff's gap at {tolerance:.1%}, four times in five:")
+        by_keep = {f"{row.keep_probability:.3f}": f"{count:,}" for row, count in zip(rows, invitations, strict=True)}
+        console.show_table(["Keep probability", f"If {response_rate:.0%} answer"], by_keep.items())

@@ -152,6 +152,9 @@ def up(
     directory: Annotated[Path, typer.Option("--dir", help="Keys, databases and logs: made, or used again.")],
     insurer_port: Port = 0,
     ttp_port: Port = 0,
+    self_report_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For invited people's links. 0 takes the last one, or a free one.")
+    ] = 0,
 ) -> None:
     """Run both services on loopback until interrupted."""
     from fairpremium.launching.launcher import launch
@@ -160,7 +163,8 @@ def up(
         console.warn(["FAIRPREMIUM_TTP_STUDY_SEED is ignored: only `run --seed` and `demo` have predictable noise."])
     # A shell starts background jobs with SIGINT ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), launch(directory, insurer_port=insurer_port, ttp_port=ttp_port) as services:
+    launching = launch(directory, insurer_port=insurer_port, ttp_port=ttp_port, self_report_port=self_report_port)
+    with suppress(KeyboardInterrupt), launching as services:
         print(
             f"Insurer {services.urls['insurer']}, TTP {services.urls['ttp']}. Credentials: {services.connection_file}",
             flush=True,

@@ -80,12 +80,20 @@ add_upkeep(insurer, insurer_tokens, insurer_at)
 
 
 @ttp.command("serve")
-def serve_ttp(directory: Directory, host: Host = None, port: Port = None, inherited: Inherited = None) -> None:
+def serve_ttp(
+    directory: Directory,
+    host: Host = None,
+    port: Port = None,
+    inherited: Inherited = None,
+    self_report_port: Annotated[
+        int | None, typer.Option(help="Also open this public port, on which people report their own value.")
+    ] = None,
+) -> None:
     """Serve until SIGTERM. Other settings come from FAIRPREMIUM_TTP_ variables."""
     tune_process()
     from ttp_service.app import run
 
-    party = ttp_at(directory, host=host, port=port)
+    party = ttp_at(directory, host=host, port=port, self_report_port=self_report_port)
     if os.environ.get("FAIRPREMIUM_TTP_STUDY_SEED") and inherited is None:
         raise InputError(
             "A study seed would make the noise predictable, so a service takes none. Unset FAIRPREMIUM_TTP_STUDY_SEED."

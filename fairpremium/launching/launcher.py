@@ -17,6 +17,7 @@ from fairpremium.launching.credentials import pair, write_connection
 from fairpremium.launching.interrupts import interrupts_held
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
+from shared.errors import InputError
 from shared.security.certificates import client_context
 from shared.serving.platform import IS_POSIX, NO_SOCKET, Child, ask_to_stop, detached
 from shared.serving.server import listen
@@ -88,6 +89,18 @@ def _await_ready(services: Services, directory: Path) -> None:
                 time.sleep(0.02)
 
 
+def _port_for_links(directory: Path, asked: int) -> int:
+    """With 0, take the port of the last start if it is free, so that the links that were sent out still work."""
+    file = directory / "self-report-port"
+    if not asked and file.exists():
+        with suppress(InputError, ValueError), listen(_HOST, last := int(file.read_text())):
+            return last
+    with listen(_HOST, asked) as listener:
+        port: int = listener.getsockname()[1]
+    file.write_text(str(port))
+    return port
+
+
 @contextmanager
 def launch(
     directory: Path,
@@ -97,6 +110,7 @@ def launch(
     environment: Mapping[str, str] | None = None,
     study_seed: int | None = None,
     spawn: Spawn = spawn_anew,
+    self_report_port: int | None = None,
 ) -> Iterator[Services]:
     """`environment` replaces this process's own for the services. Port 0 takes a free one."""
     directory = directory.resolve()
@@ -106,6 +120,9 @@ def launch(
         listeners = {"ttp": stack.enter_context(listen(_HOST, ttp_port))}
         listeners["insurer"] = stack.enter_context(listen(_HOST, insurer_port))
         urls = {party: f"https://{_HOST}:{listener.getsockname()[1]}" for party, listener in listeners.items()}
+        if self_report_port is not None:
+            port = _port_for_links(directory, self_report_port)
+            environment = {**environment, "FAIRPREMIUM_TTP_SELF_REPORT_PORT": str(port)}
         services = Services(directory / "connection.json", urls, {})
         services.connection_file.unlink(missing_ok=True)
         ttp = Ttp(TtpSettings(dir=directory / "ttp", database_url=environment.get("FAIRPREMIUM_TTP_DATABASE_URL")))

@@ -22,6 +22,7 @@ from ttp_service.noise.channel import Channel
 
 # The share of people whose claims stay under the cap.
 _UNCAPPED = 0.98
+_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -122,3 +123,34 @@ def expected_errors(
     return Expectation(
         epsilon, keep, float(np.sqrt(book @ covariance @ book)), np.sqrt(np.diag(covariance)).tolist(), release_epsilon
     )
+
+
+def invitations_needed(
+    claim_rate: float,
+    shares: list[float],
+    keep: float,
+    proxy: float,
+    dispersion: float,
+    response_rate: float,
+    tolerance: float,
+) -> int:
+    """Return how many people to invite, so that four times in five a fair tariff's gaps are within the tolerance.
+
+    A gap sets the groups' claim ratio over the whole book against that within levels of the factors. If the first
+    has the variance V, the second has V / (1 − proxy), and their difference V · proxy / (1 − proxy).
+    """
+    from scipy.stats import norm
+
+    if not (0 < response_rate <= 1 and 0 < tolerance < 1 and proxy > 0):
+        raise InputError(
+            "The response rate and the tolerance are shares, such as 0.3, and the proxy strength is above 0."
+        )
+    book = np.array(shares) / sum(shares)
+    for_one_person = _covariance(Channel.randomized_response(len(book), keep), book, claim_rate / dispersion, 0)
+    # Each group is compared with the largest.
+    contrasts = np.eye(len(book)) - np.eye(len(book))[book.argmax()]
+    variance = np.diag(contrasts @ for_one_person @ contrasts.T).max() * proxy / (1 - proxy)
+    comparisons = len(book) - 1
+    standard_errors = norm.ppf(1 - 0.025 / comparisons) + norm.ppf(1 - (1 - _POWER) / 2)
+    answers = variance * (standard_errors / tolerance) ** 2
+    return int(float(f"{answers / response_rate:.2g}"))

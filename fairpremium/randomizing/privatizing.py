@@ -30,7 +30,7 @@ def privatize_table(
     drawn = privatize(table, specs, person, release_epsilon=budget)
     warnings = [*table.layout.warnings, *drawn.warnings]
     if drawn.names_found:
-        warnings.append(share_found_sentence(drawn.names_found))
+        warnings.append(f"{share_found_sentence(drawn.names_found)} Any others count as not given.")
     if budget and drawn.spent:
         # The TTP never learns of these quantiles, so their cost comes off the ε that it is given.
         budget = math.floor(1e4 * epsilon_of(units_of(budget) - drawn.spent)) / 1e4
