@@ -21,5 +21,5 @@ ENV PATH=/opt/fairpremium/bin:$PATH
 RUN useradd --uid 10001 --no-create-home fairpremium \
     && install -d -o 10001 /srv/ttp /srv/insurer /srv/users /srv/ttp-password /srv/insurer-password
 USER 10001
-EXPOSE 8443 8444
+EXPOSE 8443 8444 8445
 ENTRYPOINT ["fairpremium"]

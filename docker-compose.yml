@@ -79,8 +79,11 @@ services:
 
   ttp:
     <<: *image
-    command: [ttp, serve, --dir=/srv/ttp, --host=0.0.0.0, --port=8444]
-    environment: *ttp-database
+    command: [ttp, serve, --dir=/srv/ttp, --host=0.0.0.0, --port=8444, --self-report-port=8445]
+    environment:
+      <<: *ttp-database
+      # The address in the links of invited people.
+      FAIRPREMIUM_TTP_SELF_REPORT_URL: https://127.0.0.1:8445
     init: true
     restart: unless-stopped
     stop_grace_period: 20s
@@ -91,7 +94,7 @@ services:
       interval: 10s
       start_period: 60s
     networks: [ttp-private, between]
-    ports: ["127.0.0.1:8444:8444"]
+    ports: ["127.0.0.1:8444:8444", "127.0.0.1:8445:8445"]
     volumes:
       - ttp-keys:/srv/ttp
       - ttp-password:/srv/ttp-password:ro
