@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from fairpremium.launching.launcher import launch
+from tests.invited_people import browser_like, links_for
 from tests.system import SPEC, System, csv, small_book
 from ttp_service import audit_log
 
@@ -56,6 +57,9 @@ def record(system, target):
     named = named.with_columns(pl.col("last").replace_strict({0: "Zorvatha", 1: "Zorvath"}, return_dtype=pl.String))
     system.custodian.upload("named", named.write_csv().encode(), _FROM_NAMES)
     models.append(system.ready(actuary.fit(portfolio, "named", SPEC | {"current_premium": "tariff"})).id)
+    links = links_for(system, "asked", ["a", "b", "c"], retention_days=36_500)
+    for link, body in zip(links, ({"report": "male"}, {"decline": True}), strict=False):
+        browser_like(system).post(link, json=body)
     actuary.promote("motor", models[0])
     expected = {
         "quote_token": system.connection["quote_token"],
@@ -67,6 +71,7 @@ def record(system, target):
         "spec": EXACT,
         "fits_spent": system.spent("members"),
         "private": {"budget": actuary.budget("private")},
+        "self_reports": {"tokens": [link.rpartition("/")[2] for link in links], "levels": ["male"]},
         "audit_link": audit_log.verify(system.ttp)[1],
     }
     (target / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
@@ -80,5 +85,5 @@ def record(system, target):
 
 if __name__ == "__main__":
     (folder := Path(__file__).parent / "stored" / sys.argv[1]).mkdir()
-    with tempfile.TemporaryDirectory() as scratch, launch(Path(scratch)) as services:
+    with tempfile.TemporaryDirectory() as scratch, launch(Path(scratch), self_report_port=0) as services:
         record(System(services.connection_file), folder)

@@ -9,8 +9,10 @@ import pytest
 
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
-from tests.system import csv
+from tests.invited_people import stored_levels
+from tests.system import SPEC, csv
 from ttp_service import audit_log
+from ttp_service.custody.self_reports import responding
 
 STORED = sorted((Path(__file__).parent / "stored").iterdir())
 
@@ -42,4 +44,10 @@ def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
     assert not system.actuary.budget("members")["private"]
     if private := expected.get("private"):
         assert system.actuary.budget("private") == private["budget"]
+    if asked := expected.get("self_reports"):
+        assert stored_levels(system, "asked") == asked["levels"]
+        responding.withdraw(system.ttp, asked["tokens"][0])
+        assert stored_levels(system, "asked") == []
+        assert system.ready(system.actuary.fit(expected["portfolio"], "named", SPEC)).summary["names"]["table"] == "own"
+    assert system.custodian.retain("members", 30)["records"] > 1000
     assert audit_log.verify(system.ttp, expected["audit_link"])[0] > 5
