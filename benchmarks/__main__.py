@@ -36,6 +36,7 @@ NAMES = [
     "territory_run",
     "many_territories",
     "name_upload",
+    "self_reports",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

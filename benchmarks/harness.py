@@ -186,11 +186,11 @@ def time_model(actuary: InsurerClient, portfolio: str, name: str, spec: dict[str
 
 @contextmanager
 def running(
-    directory: Path | None = None, environment: Mapping[str, str] | None = None
+    directory: Path | None = None, environment: Mapping[str, str] | None = None, self_report_port: int | None = None
 ) -> Iterator[tuple[Services, CustodianClient, InsurerClient]]:
     with (
         tempfile.TemporaryDirectory() as scratch,
-        launch(directory or Path(scratch), environment=environment) as services,
+        launch(directory or Path(scratch), environment=environment, self_report_port=self_report_port) as services,
         CustodianClient.from_connection(services.connection_file) as custodian,
         InsurerClient.from_connection(services.connection_file) as actuary,
     ):

@@ -19,7 +19,7 @@ POSTGRES = os.environ.get("FAIRPREMIUM_TEST_POSTGRES")
 
 @pytest.fixture(scope="session")
 def system(tmp_path_factory):
-    with launch(tmp_path_factory.mktemp("system"), study_seed=1) as services:
+    with launch(tmp_path_factory.mktemp("system"), study_seed=1, self_report_port=0) as services:
         yield System(services.connection_file)
 
 

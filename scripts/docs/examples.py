@@ -22,7 +22,7 @@ _BLOCK = re.compile(r"^(?P<varies><!-- varies -->\n)?```(?P<kind>\w+)\n(?P<body>
 _ID_OR_NUMBER = re.compile(r"[0-9a-f]{32}|\d+(\.\d+)?")
 _STOP_OWN_JOBS = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT"
 _END_OF_BLOCK = "--- end of block ---"
-_PORTS = ("8443", "8444")
+_PORTS = ("8443", "8444", "8445")
 _WIDTH = 100
 
 

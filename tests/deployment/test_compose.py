@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from tests.deployed import free_port
+from tests.invited_people import browser_like, links_for
 from tests.system import ROOT, System, eventually
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -51,6 +52,7 @@ def test_the_parties_share_no_volume_and_no_database_network():
 def test_the_compose_files_own_commands_run_a_whole_job(tmp_path, new_database, book):
     databases = {party: new_database().get("database_url", "") for party in ("ttp", "insurer")}
     addresses = {"8443": str(free_port()), "8444": str(free_port()), "0.0.0.0": "127.0.0.1", "//ttp:": "//localhost:"}
+    addresses["8445"] = str(free_port())
     addresses |= {f"postgresql://fairpremium@{party}-db/fairpremium": url for party, url in databases.items()}
 
     def local(name, words):
@@ -78,6 +80,8 @@ def test_the_compose_files_own_commands_run_a_whole_job(tmp_path, new_database, 
         system = System(tmp_path / "users" / "connection.json")
         model = system.fit(book, system.attributes(book, keep_probability=0.8, release_epsilon=4).name)
         assert model.summary["release_epsilon"] == 1
+        link = links_for(system, "asked", ["1"])[0]
+        assert f":{addresses['8445']}/" in link and browser_like(system).post(link, json={"report": "male"}).is_success
         assert (
             system.actuary.quote(model.id, book.to_dicts()).fair_prices == system.prices(model)["fair_price"].to_list()
         )

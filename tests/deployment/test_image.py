@@ -35,6 +35,7 @@ class Deployment:
         self.config = json.loads(buildah("inspect", "--type", "image", IMAGE))["OCIv1"]["config"]
         self.root = Path(buildah("mount", self.container))
         self.swaps = {"8443": str(free_port()), "8444": str(free_port()), "0.0.0.0": "127.0.0.1"}
+        self.swaps["8445"] = str(free_port())
 
     def _volume(self, mount):
         """Like Docker's, a new volume takes its owner from the image."""

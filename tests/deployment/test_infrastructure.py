@@ -10,6 +10,7 @@ import pytest
 
 from fairpremium import CustodianClient, InsurerClient, ServiceError
 from tests.deployed import free_port, outside_authority
+from tests.invited_people import browser_like, links_for
 from tests.system import ROOT, cli, eventually, small_book
 
 pytestmark = pytest.mark.slow
@@ -58,6 +59,8 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
     system.settings["insurer"]["ttp_url"] = urls["ttp"]
     ports = {9443: front["insurer"], 9444: front["ttp"], 9445: (for_custodians := free_port())}
     ports |= {8443: system.settings["insurer"]["port"], 8444: system.settings["ttp"]["port"]}
+    ports |= {8445: free_port(), 9446: free_port()}
+    system.settings["ttp"] |= {"self_report_port": ports[8445], "self_report_url": f"https://127.0.0.1:{ports[9446]}"}
     for name in ("nginx.conf", "prometheus.yml"):
         text = (ROOT / "deploy" / name).read_text().replace("15s", "1s")
         for written, free in ports.items():
@@ -99,6 +102,9 @@ def test_a_job_a_rotation_and_an_erasure_behind_nginx_on_an_outside_authority(si
     with pytest.raises(ServiceError) as refusal:
         misled.upload("members", b"id,sex\n1,F\n2,M\n", {"id": "id", "column": "sex", "keep_probability": 0.8})
     assert refusal.value.status == 403
+
+    link = links_for(system, "asked", ["1"])[0]
+    assert f":{ports[9446]}/" in link and browser_like(system).post(link, json={"report": "male"}).is_success
 
     # Its training data is larger than the 1 MiB that nginx allows a body.
     book = small_book(70_000)

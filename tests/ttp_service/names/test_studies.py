@@ -181,7 +181,7 @@ def test_a_whole_premium_from_names_in_python():
 
 @pytest.mark.slow
 def test_the_demo_finds_its_true_gaps(tmp_path):
-    rows = re.findall(r"(\w+) +([-+][\d.]+)% +([-+][\d.]+)%", cli("demo", "--names", "--out", tmp_path).stdout)
+    rows = re.findall(r"(?m)^ (\w+) +([-+][\d.]+)% +([-+][\d.]+)%", cli("demo", "--names", "--out", tmp_path).stdout)
     assert [level for level, *_ in rows] == ["asian", "black", "hispanic"]
     assert all(abs(float(true) - float(found)) < 2.5 for _, true, found in rows)
 
