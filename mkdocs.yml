@@ -51,6 +51,7 @@ nav:
           - Read your own extract: extracts.md
           - Write a spec: spec.md
           - Audit from names: names.md
+          - Ask policyholders themselves: self-reports.md
           - Price territories: territories.md
           - Use neural heads or parity: networks.md
       - Reference:
