@@ -52,6 +52,8 @@ class Invitations(Options):
         spec = self.spec
         if not spec.levels or not 2 <= len(spec.levels) <= limits.SENSITIVE_LEVELS:
             raise ValueError(f"spec.levels must list the choices, from 2 to {limits.SENSITIVE_LEVELS}")
+        if len(set(map(key_for(spec.levels), spec.levels))) < len(spec.levels):
+            raise ValueError("spec.levels lists a choice twice")
         if spec.confusion or spec.quantiles or spec.edges or spec.is_from_names or spec.keep_probability == "unknown":
             raise ValueError("a question takes a keep_probability or an epsilon, and no confusion, bands or names")
         if unknown := [quoted(level) for level in self.texts.labels if find_level(level, spec.levels) is None]:

@@ -188,6 +188,7 @@ def test_an_expired_or_replaced_link_can_only_withdraw(system, person, name):
     ("changes", "words"),
     [
         ({"levels": None}, "must list the choices"),
+        ({"levels": ["male", "MALE"]}, "a choice twice"),
         ({"levels": ["male", "other"]}, "has the levels"),
         ({"keep_probability": 0.9}, "another keep probability"),
         ({"keep_probability": "unknown", "privatized": True}, "takes a keep_probability"),
