@@ -30,6 +30,9 @@ from ttp_service.sums.softmax import contrasts
 _INTERCEPT_START = 2 / 0.3**2
 # The sums are weighted mostly by the family's variance: by its own residuals, a level with no claims would seem exact.
 _OBSERVED_SHARE = 0.3
+# A thin level's own residuals also rise with its groups' difference, so weighting by them pulls δ toward zero. That
+# bias stays as levels are added, while the noise falls. Above this many columns, the family's variance is used alone.
+_MOST_COLUMNS_FOR_OBSERVED = 5000
 # The unaware price is kept within these multiples of the book's claim rate.
 _LOWEST_RELATIVITY = 1e-3
 _HIGHEST_RELATIVITY = 1e3
@@ -86,8 +89,9 @@ def measure_claims(
     query = Query(layout, capped.residuals, basis)
     actual = Squares(layout, capped.residuals)
     modelled = Squares(layout, weights * np.sqrt(rows.v * family.variance(unaware)))
-    scale = (1 - _OBSERVED_SHARE) * actual.total(basis) / modelled.total(basis)
-    squares = actual.blended(_OBSERVED_SHARE, modelled, scale)
+    observed_share = _OBSERVED_SHARE if layout.cells.width <= _MOST_COLUMNS_FOR_OBSERVED else 0
+    scale = (1 - observed_share) * actual.total(basis) / modelled.total(basis)
+    squares = actual.blended(observed_share, modelled, scale)
     sums = Sums(query, measure(query, parts), noise, squares, actual)
 
     weights *= rows.v * centring.kept()
