@@ -64,15 +64,15 @@ def test_the_bernoulli_deviance_is_that_of_the_chance_of_a_claim(system):
 
 @pytest.mark.slow
 def test_the_limit_on_levels_applies_once_thin_ones_are_merged(system):
-    rows = 40_000
+    rows = 60_000
     code = np.where(np.arange(rows) < 4000, np.arange(rows) % 4, np.arange(rows))
     book = small_book(rows).with_columns(postcode=pl.Series(code).cast(str) + "X", today=pl.col("years") * 300)
     model = system.fit(book, features=["postcode"], current_premium="today")
-    assert warned(model, "merged into '(other)'", "35,995 more") and system.prices(model)["fair_price"].n_unique() == 5
-    assert system.actuary.quote(model.id, [{"postcode": "39999X"}]).fair_prices == [
+    assert warned(model, "merged into '(other)'", "55,995 more") and system.prices(model)["fair_price"].n_unique() == 5
+    assert system.actuary.quote(model.id, [{"postcode": "59999X"}]).fair_prices == [
         system.prices(model)["fair_price"][-1]
     ]
-    with pytest.raises(ServiceError, match="36,004 levels once the thin ones are merged"):
+    with pytest.raises(ServiceError, match="56,004 levels once the thin ones are merged"):
         system.fit(book, features=["postcode"], transform={"min_level_people": 1})
 
 
