@@ -163,7 +163,10 @@ def test_privatize_makes_the_classes_on_the_custodians_machine(system, tmp_path)
     system.custodian.upload("classes", out, {"id": "id"} | tomllib.loads(done.stdout)["sensitive"])
     summary = fit(system.actuary, "classes").summary
     assert summary["keep_probability"] == pytest.approx(0.9) and summary["names"]["parts"] == ["surname"]
-    assert summary["audit"]["cost_difference"]["lake"]["estimate"] == pytest.approx(0.5, abs=0.07)
+    # This draw has no seed. Against the same surnames unrandomized, its standard deviation is 0.018.
+    plain = fit(system.actuary, upload(system.custodian, names={"surname": "last"}).name).summary
+    found, expected = (each["audit"]["cost_difference"]["lake"]["estimate"] for each in (summary, plain))
+    assert found == pytest.approx(expected, abs=0.07) and expected == pytest.approx(0.5, abs=0.07)
 
 
 @pytest.mark.slow
