@@ -1,8 +1,7 @@
 """A custodian's commands for asking people themselves."""
 
-import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,20 +11,6 @@ from fairpremium.cli.remote import Connection, SetName
 from shared.errors import InputError, counted
 
 app = typer.Typer()
-
-
-def _read_text(file: Path) -> str:
-    try:
-        return file.read_text("utf-8-sig").strip()
-    except UnicodeError:
-        raise InputError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
-
-
-def _read_texts(file: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(_read_text(file))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{file} is not valid TOML: {error}") from None
 
 
 @app.command()
@@ -44,6 +29,7 @@ def invite(
     import polars as pl
 
     from fairpremium.inputs.specfile import SpecFile
+    from fairpremium.inputs.text_files import read_text, read_toml
     from fairpremium.inputs.uploads import read_file
     from shared.security.files import write_private
     from shared.tables.labels import read_ids
@@ -56,7 +42,8 @@ def invite(
         raise InputError(f"{out} exists. New links would replace those in it, so give another file if you mean that.")
     table = read_file(file, wanted.input)
     ids = read_ids(table, wanted.id).unique(maintain_order=True).to_list()
-    words, wording = _read_text(notice), _read_texts(texts) if texts else None
+    words = "\n".join(read_text(notice).strip().splitlines())
+    wording = read_toml(texts) if texts else None
     # The TTP cannot show a link again, so the file must be writable before any is made.
     write_private(out, b"")
     out.unlink()

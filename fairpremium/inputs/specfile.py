@@ -1,7 +1,5 @@
 """A spec file, split into what each party may see."""
 
-import codecs
-import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
 from fairpremium.inputs.name_tables import with_tables_read
+from fairpremium.inputs.text_files import read_toml
 from insurer_service.spec import ModelSpec
 from shared.caching import cached_property
 from shared.errors import InputError, quoted, suggestion
@@ -37,15 +36,7 @@ class SpecFile:
 
     @classmethod
     def read(cls, path: Path) -> "SpecFile":
-        content = path.read_bytes()
-        encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        try:
-            values = tomllib.loads(content.decode(encoding))
-        except UnicodeError:
-            raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path} is not valid TOML: {error}") from None
-        return cls(path, values)
+        return cls(path, read_toml(path))
 
     def __post_init__(self) -> None:
         known = [*ModelSpec.model_fields, *_FILE_SECTIONS]
