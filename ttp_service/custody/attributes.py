@@ -320,10 +320,15 @@ def privatize(
     return Privatized(attributes, reported, warnings, spent)
 
 
-def same_noise(old: Attribute, new: Attribute) -> bool:
+def _same_noise(old: Attribute, new: Attribute) -> bool:
     if old.levels != new.levels or old.noise is None or new.noise is None:
         return old.levels == new.levels and old.noise is new.noise
     return bool(np.allclose(old.noise, new.noise, rtol=0, atol=1e-9))
+
+
+def check_same_noise(stored: list[Attribute], asked: list[Attribute]) -> None:
+    if not all(map(_same_noise, stored, asked)):
+        raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
 
 
 def add_people(
@@ -348,8 +353,7 @@ def add_people(
         if not upload.records:
             raise InputError("No id in the file has a usable value of the attribute: each is empty, or has two values.")
         return upload, fresh
-    if not all(map(same_noise, stored.attributes, upload.attributes)):
-        raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
+    check_same_noise(stored.attributes, upload.attributes)
     new = look_up(upload.pseudonyms, stored.pseudonyms) < 0
     if not new.all():
         people_were = counted((~new).sum(), "person was", "people were")

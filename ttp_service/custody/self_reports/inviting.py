@@ -10,13 +10,13 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from shared import limits
 from shared.errors import ConflictError, InputError, counted, listing, quoted
 from shared.options import Options
-from shared.records import Octets
+from shared.records import Flags
 from shared.security.pseudonyms import SIZE, look_up, people
-from shared.storage.tokens import Caller
+from shared.storage.tokens import Caller, digest
 from shared.tables.text import find_level, key_for
 from ttp_service import audit_log, schema
 from ttp_service.custody import privacy, retention, store
-from ttp_service.custody.attributes import Attribute, AttributeSet, noise_matrix, same_noise
+from ttp_service.custody.attributes import Attribute, AttributeSet, check_same_noise, noise_matrix
 from ttp_service.custody.catalogue import find_row, get_row, lock_name
 from ttp_service.custody.invited import Invited, Status, in_batches
 from ttp_service.custody.self_reports import links
@@ -96,15 +96,13 @@ def _levels_as_stored(content: AttributeSet, spec: Sensitive) -> list[str]:
     if len(positions) != len(attribute.levels) or set(positions) != set(range(len(attribute.levels))):
         known = listing(map(quoted, attribute.levels), most=20)
         raise InputError(f"The attribute set has the levels {known}, which cannot change.")
-    if not same_noise(attribute, _attribute(spec, attribute.levels)):
-        raise ConflictError("The attribute set was made with another keep probability or noise, which cannot change.")
+    check_same_noise([attribute], [_attribute(spec, attribute.levels)])
     return [attribute.levels[position] for position in positions if position is not None]
 
 
-def _newly_invited(invited: Invited, set_id: str, content: AttributeSet, pseudonyms: Octets) -> list[dict[str, str]]:
+def _newly_invited(invited: Invited, set_id: str, persons: list[str], is_uploaded: Flags) -> list[dict[str, str]]:
     """Return the rows of those who are invited for the first time."""
-    persons = invited.people_of(pseudonyms)
-    known, is_uploaded = invited.rows_of(persons), look_up(pseudonyms, content.pseudonyms) >= 0
+    known = invited.rows_of(persons)
     return [
         {"attribute_set": set_id, "person": person, "status": Status.UPLOADED if uploaded else Status.WAITING}
         for person, uploaded in zip(persons, is_uploaded, strict=True)
@@ -121,9 +119,7 @@ def _replace_links(
         earlier = table.update().where(table.c.attribute_set == set_id, table.c.person.in_(batch))
         connection.execute(earlier.values(expires_at=0))
     common = {"attribute_set": set_id, "notice": notice, "expires_at": expires_at}
-    rows = [
-        common | {"sha256": links.digest(own), "person": person} for own, person in zip(tokens, persons, strict=True)
-    ]
+    rows = [common | {"sha256": digest(own), "person": person} for own, person in zip(tokens, persons, strict=True)]
     connection.execute(table.insert(), rows)
     return tokens
 
@@ -159,9 +155,11 @@ def invite(ttp: Ttp, caller: Caller, name: str, asked: Invitations) -> Issued:
         )
         ttp.blobs.put(connection, blob_name(row["id"], notice.version), notice.model_dump_json().encode())
         invited = Invited(ttp, connection, row["id"])
-        if new_rows := _newly_invited(invited, row["id"], content, pseudonyms[first]):
+        persons = invited.people_of(pseudonyms[first])
+        is_uploaded = look_up(pseudonyms[first], content.pseudonyms) >= 0
+        if new_rows := _newly_invited(invited, row["id"], persons, is_uploaded):
             connection.execute(schema.invited.insert(), new_rows)
-        tokens = _replace_links(connection, row["id"], invited.people_of(pseudonyms[first]), notice.version, expires_at)
+        tokens = _replace_links(connection, row["id"], persons, notice.version, expires_at)
         details: dict[str, object] = {
             "insurer": caller.insurer,
             "set": name,

@@ -1,6 +1,5 @@
 """A link is a random token and nothing else. The database has only its hash."""
 
-import hashlib
 import re
 import secrets
 
@@ -11,7 +10,3 @@ TOKEN = re.compile(r"[A-Za-z0-9_-]{32}")
 
 def new_token() -> str:
     return secrets.token_urlsafe(_TOKEN_BYTES)
-
-
-def digest(token: str) -> str:
-    return hashlib.sha256(token.encode()).hexdigest()

@@ -3,9 +3,10 @@
 import base64
 import hashlib
 from fractions import Fraction
+from functools import cache
 from importlib.resources import files
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 
 from shared.tables.text import find_level
 from ttp_service.custody.self_reports.notice import Notice
@@ -14,7 +15,6 @@ _STYLE, _SCRIPT, _SOURCE = (
     (files("ttp_service.custody.self_reports") / name).read_text("utf-8")
     for name in ("page.css", "answer.js", "page.html")
 )
-_TEMPLATE = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(_SOURCE)
 _SAID_BY_THE_SCRIPT = ("choose", "failed", "elsewhere", "thanks", "closed", "expired", "withdrawn")
 
 
@@ -26,6 +26,11 @@ POLICY = (
     f"default-src 'none'; script-src {_hash_source(_SCRIPT)}; style-src {_hash_source(_STYLE)}; connect-src 'self'; "
     "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
+
+
+@cache
+def _template() -> Template:
+    return Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(_SOURCE)
 
 
 def _filled_in(notice: Notice) -> dict[str, str]:
@@ -44,6 +49,6 @@ def render_page(notice: Notice, stage: str) -> str:
         "texts": {name: texts[name] for name in _SAID_BY_THE_SCRIPT},
     }
     labels = [own_labels.get(position, level) for position, level in enumerate(notice.levels)]
-    return _TEMPLATE.render(
+    return _template().render(
         notice=notice, texts=texts, labels=labels, stage=stage, question=question, style=_STYLE, script=_SCRIPT
     )

@@ -10,12 +10,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from shared.errors import ConflictError, InputError, NotFoundError, ProblemError
+from shared.storage.tokens import digest
 from shared.tables.text import find_level, key_for
 from ttp_service import audit_log
 from ttp_service.custody import store
 from ttp_service.custody.catalogue import lock_name
 from ttp_service.custody.invited import Invited, Status
-from ttp_service.custody.self_reports.links import digest
 from ttp_service.custody.self_reports.notice import Notice, blob_name
 from ttp_service.party import Ttp
 from ttp_service.schema import attribute_sets, invited, links
@@ -52,7 +52,7 @@ class Link:
         return Stage.OPEN if time.time() < self.row.expires_at else Stage.EXPIRED
 
 
-def _find(ttp: Ttp, connection: sa.Connection, token: str) -> Link:
+def _row_of(connection: sa.Connection, token: str) -> sa.Row[Any]:
     same_person = (invited.c.attribute_set == links.c.attribute_set) & (invited.c.person == links.c.person)
     query = (
         sa.select(links, invited.c.status, invited.c.ticket, attribute_sets.c.insurer, attribute_sets.c.name)
@@ -62,6 +62,11 @@ def _find(ttp: Ttp, connection: sa.Connection, token: str) -> Link:
     )
     if (row := connection.execute(query).first()) is None:
         raise NotFoundError(UNKNOWN_LINK)
+    return row
+
+
+def _find(ttp: Ttp, connection: sa.Connection, token: str) -> Link:
+    row = _row_of(connection, token)
     return Link(row, Notice.model_validate_json(ttp.blobs.get(connection, blob_name(row.attribute_set, row.notice))))
 
 
@@ -73,7 +78,8 @@ def look_at(ttp: Ttp, token: str) -> Link:
 @contextmanager
 def _changing(ttp: Ttp, token: str) -> Iterator[tuple[sa.Connection, Link, Invited]]:
     """Read the link again under its set's lock, so that two requests for one person run one after the other."""
-    row = look_at(ttp, token).row
+    with ttp.database.read() as connection:
+        row = _row_of(connection, token)
     with ttp.database.write(lock_name(row.insurer, row.name)) as connection:
         yield connection, _find(ttp, connection, token), Invited(ttp, connection, row.attribute_set)
 
