@@ -25,11 +25,10 @@ def _area_shares(priced: PricedBook) -> dict[str, float] | None:
 
 
 def names_summary(priced: PricedBook) -> dict[str, Any] | None:
-    results = [evidence.result for evidence in priced.evidence if evidence.result.names]
-    inferences = [result.names for result in results if result.names]
+    inferences = [evidence.result.names for evidence in priced.evidence if evidence.result.names]
     if not inferences:
         return None
-    first = results[0]
+    first = priced.evidence[0].result
     return {
         "table": inferences[0].table,
         "parts": inferences[0].parts,
