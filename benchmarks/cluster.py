@@ -18,10 +18,10 @@ from distributed import Client, Security
 from benchmarks.books import FRENCH_SPEC, french
 from benchmarks.harness import load, running, show
 from benchmarks.memory import PeakMemory
+from scripts.ports import free_port
 from shared.records import Floats
 from shared.security.certificates import LOOPBACK, Authority, certificate_request
 from shared.serving.memory import LIBRARY_SETTINGS
-from shared.serving.server import listen
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,16 @@ def local_cluster(directory: Path) -> Iterator[Cluster]:
     authority, cert, key = Authority(directory), directory / "node.pem", directory / "node.key"
     authority.create("cluster")
     cert.write_text(authority.issue(certificate_request(key), "node", LOOPBACK, also_client=True))
-    with listen("127.0.0.1", 0) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     address, ca = f"tls://127.0.0.1:{port}", authority.certificate_file
     common = ["--tls-ca-file", ca, "--tls-cert", cert, "--tls-key", key, "--host", "127.0.0.1", "--protocol", "tls"]
     common += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     commands = [["scheduler", "--port", str(port)], *[["worker", address, "--no-nanny", "--nthreads", "1"]] * 2]
     environment = os.environ | LIBRARY_SETTINGS
-    processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *c, *common], stderr=subprocess.DEVNULL, env=environment)
-        for c in commands
-    ]
+    with (directory / "cluster.log").open("wb") as log:
+        processes = [
+            subprocess.Popen([sys.executable, "-m", "dask", *c, *common], stderr=log, env=environment) for c in commands
+        ]
     try:
         security = Security(
             tls_ca_file=str(ca), tls_client_cert=str(cert), tls_client_key=str(key), require_encryption=True

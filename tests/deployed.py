@@ -1,8 +1,6 @@
 """A deployment whose processes a test starts, stops and kills one by one."""
 
 import os
-import random
-import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,20 +10,11 @@ import httpx
 from fairpremium.launching.credentials import pair, write_connection
 from insurer_service.party import Insurer
 from insurer_service.settings import InsurerSettings
+from scripts.ports import free_port
 from shared.security.certificates import LOOPBACK, Authority, certificate_request
 from tests.system import System, eventually
 from ttp_service.party import Ttp
 from ttp_service.settings import TtpSettings
-
-# Below the range from which the system gives out ports, so that nothing takes one while its service is down.
-_PORTS = iter(random.SystemRandom().sample(range(12_000, 32_000), 20_000))
-
-
-def free_port():
-    for port in _PORTS:
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
-    raise OSError("No port is free.")
 
 
 def outside_authority(directory):

@@ -10,13 +10,14 @@ Any file that is not a page is an input, and is copied to where the examples run
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
+
+from scripts.ports import free_port
 
 _BLOCK = re.compile(r"^(?P<varies><!-- varies -->\n)?```(?P<kind>\w+)\n(?P<body>.*?)^```$", re.DOTALL | re.MULTILINE)
 _ID_OR_NUMBER = re.compile(r"[0-9a-f]{32}|\d+(\.\d+)?")
@@ -54,12 +55,6 @@ class Run:
     outputs: list[Output]
 
 
-def _free_port() -> int:
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return int(listener.getsockname()[1])
-
-
 def _as_shell(block: re.Match[str]) -> str:
     if block["kind"] == "python":
         return f"python - <<'PYTHON'\n{block['body']}PYTHON"
@@ -70,8 +65,9 @@ def _run_blocks(blocks: list[re.Match[str]], directory: Path) -> list[str]:
     """Returns what each block printed, with its warnings."""
     steps = [f"{_as_shell(block)}\necho '{_END_OF_BLOCK}'" for block in blocks]
     script = "\n".join([_STOP_OWN_JOBS, "exec 2>&1", *steps])
-    for port in _PORTS:
-        script = script.replace(port, str(_free_port()))
+    ports = {port: str(free_port()) for port in _PORTS}
+    # In one pass, since a new port may contain the digits of another.
+    script = re.sub("|".join(ports), lambda found: ports[found[0]], script)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "NO_PROXY": "*", "COLUMNS": "120"}
     command = ["bash", "-euo", "pipefail", "-c", script]

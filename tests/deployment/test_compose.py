@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.deployed import free_port
+from scripts.ports import free_port
 from tests.invited_people import browser_like, links_for
 from tests.system import ROOT, System, eventually
 

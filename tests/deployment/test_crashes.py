@@ -11,8 +11,8 @@ import sqlalchemy as sa
 
 from benchmarks.harness import as_parquet
 from fairpremium import ServiceError
+from scripts.ports import free_port
 from shared.storage.schema import jobs
-from tests.deployed import free_port
 from tests.system import SPEC, eventually, small_book
 from ttp_service import audit_log
 

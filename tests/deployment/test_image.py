@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.deployed import free_port
+from scripts.ports import free_port
 from tests.deployment.test_compose import SERVICES
 from tests.system import System, eventually
 

@@ -9,7 +9,8 @@ import httpx
 import pytest
 
 from fairpremium import CustodianClient, InsurerClient, ServiceError
-from tests.deployed import free_port, outside_authority
+from scripts.ports import free_port
+from tests.deployed import outside_authority
 from tests.invited_people import browser_like, links_for
 from tests.system import ROOT, cli, eventually, small_book
 

@@ -8,8 +8,8 @@ import pytest
 import sqlalchemy as sa
 
 from fairpremium import ServiceError
+from scripts.ports import free_port
 from shared.storage.schema import blobs
-from tests.deployed import free_port
 from tests.deployment.test_crashes import QUICK, events, kill
 from tests.system import SPEC, eventually, small_book
 from ttp_service import audit_log

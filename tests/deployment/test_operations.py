@@ -8,13 +8,13 @@ import pytest
 import sqlalchemy as sa
 
 from benchmarks.harness import as_parquet
+from scripts.ports import free_port
 from shared.errors import InputError
 from shared.security.keyring import Card, KeyPair
 from shared.storage.database import Database
 from shared.storage.idempotency import KEPT_SECONDS
 from shared.storage.schema import blobs, idempotency
 from tests.conftest import POSTGRES
-from tests.deployed import free_port
 from tests.deployment.test_crashes import kill
 from tests.system import cli, eventually
 from ttp_service import enrolment

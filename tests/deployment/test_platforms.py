@@ -11,7 +11,8 @@ import pytest
 import fairpremium
 from insurer_service.transforms.boosting import wait_passively
 from scripts import lowest
-from tests.deployed import free_port, is_ready
+from scripts.ports import free_port
+from tests.deployed import is_ready
 from tests.system import ROOT, SPEC, cli, csv, eventually, small_book
 
 # Every Python process that starts with this on its path loses these.

@@ -13,7 +13,7 @@ import pytest
 
 from benchmarks.harness import as_parquet, codes_of, privatized
 from fairpremium import CustodianClient, InsurerClient, ServiceError
-from tests.deployed import free_port
+from scripts.ports import free_port
 from tests.system import ROOT, SPEC, csv, eventually
 
 FORMAT_1, FORMAT_2 = "8156f6f", "85ec916"

@@ -16,10 +16,10 @@ import sqlalchemy as sa
 
 from fairpremium import ServiceError
 from fairpremium.launching.launcher import launch
+from scripts.ports import free_port
 from shared.security.pseudonyms import pseudonymise
 from shared.storage.blobs import under
 from shared.storage.schema import blobs
-from tests.deployed import free_port
 from tests.invited_people import NOTICE, QUESTION, browser_like, entry_of, links_for, stored_levels, stored_set
 from tests.system import System, cli, csv, eventually, small_book, warned
 from ttp_service import audit_log
