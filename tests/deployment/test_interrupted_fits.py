@@ -1,7 +1,7 @@
 """A private fit that is stopped between its sums, or withdrawn before them."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -20,21 +20,28 @@ def worker_of(system):
     return psutil.Process(events(system, "ttp", "worker started")[-1]["pid"])
 
 
-def is_writing(ttp):
-    with closing(sqlite3.connect(ttp.database.engine.url.database, timeout=0.5, isolation_level=None)) as database:
-        try:
-            database.execute("BEGIN IMMEDIATE")
-        except sqlite3.OperationalError:
-            return True
-    return False
+def has_stopped(worker):
+    """The signal only asks a process to stop, and each of its threads may run on for a moment."""
+    with suppress(psutil.NoSuchProcess):
+        return all(psutil.Process(thread.id).status() == psutil.STATUS_STOPPED for thread in worker.threads())
 
 
 def hold(worker, ttp):
-    """Suspends the worker at a moment when it has no lock on the database."""
-    worker.suspend()
-    while is_writing(ttp):
-        worker.resume()
-        worker.suspend()
+    """Suspends the worker at a moment when it neither writes to the database nor reads it."""
+    with closing(sqlite3.connect(ttp.database.engine.url.database, isolation_level=None)) as database:
+        while True:
+            # While this connection writes, the worker cannot.
+            database.execute("PRAGMA busy_timeout = 60000")
+            database.execute("BEGIN IMMEDIATE")
+            worker.suspend()
+            eventually(lambda: has_stopped(worker), pause=0.001)
+            database.execute("ROLLBACK")
+            # A suspended reader would keep an erasure from emptying the log.
+            database.execute("PRAGMA busy_timeout = 2000")
+            is_blocked = database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+            if not is_blocked:
+                return
+            worker.resume()
 
 
 def test_a_retry_finishes_on_one_state_of_the_set_or_fails_alike_whoever_was_named(site):
