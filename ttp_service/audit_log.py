@@ -1,5 +1,6 @@
 """An append-only log. Each link is an HMAC of the one before, so the database alone cannot rewrite it."""
 
+from shared.storage.tokens import Caller
 import hmac
 import json
 from datetime import UTC, datetime
@@ -11,18 +12,27 @@ from shared.storage.database import take_lock
 from ttp_service.party import Ttp
 from ttp_service.schema import audit
 
+# A caller of the API, or a part of the service itself, such as "worker".
+Actor = Caller | str
+
 
 def _link(key: bytes, previous: str, number: int, entry: str) -> str:
     return hmac.digest(key, f"{previous}\0{number}\0{entry}".encode(), "sha256").hex()
 
 
-def record(ttp: Ttp, connection: sa.Connection, actor: str, action: str, **details: object) -> None:
+def _named(actor: Actor) -> dict[str, str]:
+    if isinstance(actor, str):
+        return {"actor": actor}
+    return {"actor": actor.token_id} | ({"person": actor.person} if actor.person else {})
+
+
+def record(ttp: Ttp, connection: sa.Connection, actor: Actor, action: str, **details: object) -> None:
     """Call it last in the transaction that it describes: its lock is shared by all writers."""
     take_lock(connection, "audit")
     last = connection.execute(audit.select().order_by(audit.c.number.desc()).limit(1)).first()
     number, previous = (last.number + 1, last.link) if last else (1, "")
     now = datetime.now(UTC).isoformat(timespec="seconds")
-    entry = json.dumps({"time": now, "actor": actor, "action": action, **details})
+    entry = json.dumps({"time": now, **_named(actor), "action": action, **details})
     link = _link(ttp.secret("audit"), previous, number, entry)
     connection.execute(audit.insert().values(number=number, entry=entry, link=link))
 

@@ -80,7 +80,7 @@ def retire_older_keys(ttp: Ttp, insurer: str, signed_with: str) -> None:
             )
 
 
-def issue_token(ttp: Ttp, role: str, insurer: str | None) -> str:
+def issue_token(ttp: Ttp, role: str, insurer: str | None, person: str | None = None) -> str:
     if (role in ("operator", "metrics")) != (insurer is None):
         raise InputError(
             "A custodian's or an insurer's token needs --insurer; an operator's and a metrics token take none."
@@ -88,8 +88,9 @@ def issue_token(ttp: Ttp, role: str, insurer: str | None) -> str:
     with ttp.database.write() as connection:
         if insurer is not None:
             load_enrolment(ttp, connection, insurer)
-        token_id, token = tokens.issue(connection, role, insurer)
-        audit_log.record(ttp, connection, _ACTOR, "token issued", token=token_id, role=role, insurer=insurer)
+        token_id, token = tokens.issue(connection, role, insurer, person)
+        details = {"token": token_id, "role": role, "insurer": insurer} | ({"holder": person} if person else {})
+        audit_log.record(ttp, connection, _ACTOR, "token issued", **details)
     return token
 
 

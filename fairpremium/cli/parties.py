@@ -29,6 +29,7 @@ Url = Annotated[str, typer.Option(help="Where callers reach this service, such a
 Host = Annotated[str | None, typer.Option(help="The address to listen on. The default is 127.0.0.1.")]
 Port = Annotated[int | None, typer.Option(help="The default is 8444 for the TTP, and 8443 for the insurer.")]
 InsurerName = Annotated[str, typer.Argument(help="The name under which the TTP knows the insurer.")]
+Person = Annotated[str | None, typer.Option(help="Who holds the token, such as an email address.")]
 Inherited = Annotated[int | None, typer.Option("--socket", hidden=True)]
 
 
@@ -198,6 +199,7 @@ def issue_ttp_token(
     url: Url = "https://localhost:8444",
     cert_file: Annotated[Path | None, typer.Option(help="A client certificate from your own authority.")] = None,
     key_file: Annotated[Path | None, typer.Option(help="Its key.")] = None,
+    person: Person = None,
 ) -> None:
     """Print a new token, or with --out write all that its holder needs."""
     from fairpremium.launching.credentials import issue_client, write_connection
@@ -206,12 +208,12 @@ def issue_ttp_token(
 
     party = _opened_ttp(directory)
     if out is None:
-        print(enrolment.issue_token(party, role, insurer))
+        print(enrolment.issue_token(party, role, insurer, person))
         return
     if (cert_file is None) != (key_file is None):
         raise InputError("Give both --cert-file and --key-file.")
     own = [file.read_bytes() for file in (cert_file, key_file) if file]
-    values = issue_client(party, role, insurer, out)
+    values = issue_client(party, role, insurer, out, person)
     for suffix, content in zip(("pem", "key"), own, strict=False):
         write_private(out / f"{role}.{suffix}", content)
     if party.settings.client_ca_file and not own:
@@ -286,6 +288,7 @@ def issue_insurer_token(
     directory: Directory,
     out: Annotated[Path | None, typer.Option(help="A directory for a connection file.")] = None,
     url: Url = "https://localhost:8443",
+    person: Person = None,
 ) -> None:
     """Print a new token, or with --out write all that its holder needs."""
     from fairpremium.launching.credentials import write_connection
@@ -295,7 +298,7 @@ def issue_insurer_token(
     party = insurer_at(directory)
     party.open()
     with party.database.write() as connection:
-        _, token = tokens.issue(connection, role)
+        _, token = tokens.issue(connection, role, person=person)
     if out is None:
         print(token)
         return

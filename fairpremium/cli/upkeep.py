@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from shared.serving.party import Party
 
 Directory = Annotated[Path, typer.Option("--dir", help="This party's keys and, by default, its database.")]
+TokenId = Annotated[str, typer.Argument(help="As `token list` shows it.")]
 
 
 def _ignore(party: "Party", connection: "sa.Connection", action: str, **details: object) -> None:
@@ -90,16 +91,28 @@ def add_upkeep(
 
     @tokens_app.command("list")
     def list_tokens(directory: Directory) -> None:
-        """List the tokens' ids and roles."""
+        """List the tokens' ids, roles and holders."""
         from shared.storage import tokens
 
         with opened(directory).database.read() as connection:
             console.show_json(tokens.describe_all(connection))
 
-    @tokens_app.command()
-    def revoke(
-        token_id: Annotated[str, typer.Argument(help="As `token list` shows it.")], directory: Directory
+    @tokens_app.command("name")
+    def name_token(
+        token_id: TokenId,
+        person: Annotated[str, typer.Argument(help="Who holds the token, such as an email address.")],
+        directory: Directory,
     ) -> None:
+        """Say who holds a token that was issued without --person. This can be done once."""
+        from shared.storage import tokens
+
+        party = opened(directory)
+        with party.database.write() as connection:
+            tokens.name_holder(connection, token_id, person)
+            audit(party, connection, "token named", token=token_id, holder=person)
+
+    @tokens_app.command()
+    def revoke(token_id: TokenId, directory: Directory) -> None:
         """Revoke a token, within a second. Its id is the part after fp_."""
         from shared.storage import tokens
 

@@ -18,12 +18,16 @@ def write_connection(file: Path, values: dict[str, str] | dict[str, object]) -> 
     write_private(file, json.dumps(values, indent=2) + "\n")
 
 
-def issue_client(ttp: Ttp, role: str, insurer: str | None, directory: Path) -> dict[str, str]:
+def issue_client(ttp: Ttp, role: str, insurer: str | None, directory: Path, person: str | None = None) -> dict[str, str]:
     """A token and a client certificate for the TTP. File names are relative to `directory`."""
-    token = enrolment.issue_token(ttp, role, insurer)
+    token = enrolment.issue_token(ttp, role, insurer, person)
+    return {f"{role}_token": token, **issue_certificate(ttp, role, directory)}
+
+
+def issue_certificate(ttp: Ttp, role: str, directory: Path) -> dict[str, str]:
     request = certificate_request(directory / f"{role}.key")
     write_private(directory / f"{role}.pem", ttp.authority.issue(request, role))
-    return {f"{role}_token": token, f"{role}_cert_file": f"{role}.pem", f"{role}_key_file": f"{role}.key"}
+    return {f"{role}_cert_file": f"{role}.pem", f"{role}_key_file": f"{role}.key"}
 
 
 def pair(

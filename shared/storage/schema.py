@@ -34,6 +34,7 @@ tokens = sa.Table(
     sa.Column("insurer", sa.String(64)),
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("revoked_at", sa.Double),
+    sa.Column("person", sa.Text),
 )
 
 idempotency = sa.Table(

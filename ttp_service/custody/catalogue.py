@@ -45,7 +45,7 @@ def budget_of(ttp: Ttp, row: sa.RowMapping) -> int:
     return ttp.settings.fit_budget if row["fit_budget"] is None else int(row["fit_budget"])
 
 
-def set_budget(ttp: Ttp, actor: str, insurer: str, name: str, fits: int) -> sa.RowMapping:
+def set_budget(ttp: Ttp, actor: audit_log.Actor, insurer: str, name: str, fits: int) -> sa.RowMapping:
     with ttp.database.write(lock_name(insurer, name)) as connection:
         set_id = get_row(connection, insurer, name)["id"]
         connection.execute(attribute_sets.update().where(attribute_sets.c.id == set_id).values(fit_budget=fits))

@@ -45,7 +45,7 @@ def check_cap(ttp: Ttp, epsilon: float) -> None:
 
 
 def charge_for_edges(
-    ttp: Ttp, connection: sa.Connection, actor: str, set_id: str, name: str, units: int, epsilon: float
+    ttp: Ttp, connection: sa.Connection, actor: audit_log.Actor, set_id: str, name: str, units: int, epsilon: float
 ) -> list[str]:
     """Enter a new set's private quantiles in its ledger, and return what the custodian is told."""
     entry = {"attribute_set": set_id, "sha256": _EDGES, "fit": _EDGES, "units": units, "created_at": time.time()}
@@ -102,7 +102,7 @@ def _rare_levels(content: AttributeSet) -> list[str]:
 def make_private(
     ttp: Ttp,
     connection: sa.Connection,
-    actor: str,
+    actor: audit_log.Actor,
     row: sa.RowMapping,
     content: AttributeSet,
     epsilon: float,

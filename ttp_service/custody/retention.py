@@ -15,7 +15,7 @@ from ttp_service.schema import attribute_sets
 DAY = 24 * 3600
 
 
-def set_period(ttp: Ttp, connection: sa.Connection, actor: str, row: sa.RowMapping, days: float) -> None:
+def set_period(ttp: Ttp, connection: sa.Connection, actor: audit_log.Actor, row: sa.RowMapping, days: float) -> None:
     if (before := row["retention_days"]) is not None and days > before:
         raise ConflictError(
             f"The set keeps values for {before:g} days. People may rely on that, so it can only shrink."
@@ -31,7 +31,7 @@ def set_period(ttp: Ttp, connection: sa.Connection, actor: str, row: sa.RowMappi
     audit_log.record(ttp, connection, actor, "retention set", insurer=row["insurer"], set=row["name"], days=days)
 
 
-def retain(ttp: Ttp, actor: str, insurer: str | None, name: str, days: float) -> sa.RowMapping:
+def retain(ttp: Ttp, actor: audit_log.Actor, insurer: str | None, name: str, days: float) -> sa.RowMapping:
     with ttp.database.write(lock_name(insurer, name)) as connection:
         set_period(ttp, connection, actor, get_row(connection, insurer, name), days)
     erase_overdue(ttp, insurer, name)

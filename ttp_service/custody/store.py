@@ -140,12 +140,12 @@ def upload(ttp: Ttp, caller: Caller, name: str, table: Table, spec: AttributeSpe
         records = save_uploaded(ttp, connection, set_id, content, added)
         _note_time_of_upload(connection, set_id, len(content.reported))
         if budget and fresh.spent:
-            warnings += privacy.charge_for_edges(ttp, connection, caller.token_id, set_id, name, fresh.spent, budget)
+            warnings += privacy.charge_for_edges(ttp, connection, caller, set_id, name, fresh.spent, budget)
         if row and budget:
             named = [level for column in spec.columns for level in column.levels or column.confusion or ()]
-            warnings += privacy.make_private(ttp, connection, caller.token_id, row, content, budget, named)
+            warnings += privacy.make_private(ttp, connection, caller, row, content, budget, named)
         details = {"people": added, **({"release_epsilon": budget} if budget and row is None else {})}
-        audit_log.record(ttp, connection, caller.token_id, "people added", insurer=caller.insurer, set=name, **details)
+        audit_log.record(ttp, connection, caller, "people added", insurer=caller.insurer, set=name, **details)
     epsilon = (row and row["release_epsilon"]) or budget
     warnings += privacy.warnings_for(content, is_private=bool(epsilon), is_new=row is None)
     warnings += privacy.weak_promise(content, epsilon) if epsilon else []
@@ -157,7 +157,7 @@ def make_private(ttp: Ttp, caller: Caller, name: str, epsilon: float, levels: li
     with ttp.database.write(lock_name(caller.insurer, name)) as connection:
         row = get_row(connection, caller.insurer, name)
         content = load(ttp, connection, row["id"])
-        warnings = privacy.make_private(ttp, connection, caller.token_id, row, content, epsilon, levels)
+        warnings = privacy.make_private(ttp, connection, caller, row, content, epsilon, levels)
     return content.records, warnings + privacy.weak_promise(content, row["release_epsilon"] or epsilon)
 
 
@@ -174,7 +174,7 @@ def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int
             invited.erase_answers(answered, Status.ERASED)
             erased += len(answered)
         audit_log.record(
-            ttp, connection, caller.token_id, "people erased", insurer=caller.insurer, set=name, people=erased
+            ttp, connection, caller, "people erased", insurer=caller.insurer, set=name, people=erased
         )
     ttp.database.scrub()
     return erased, row["records"] - erased
@@ -189,5 +189,5 @@ def delete(ttp: Ttp, caller: Caller, name: str) -> None:
         for table in (schema.releases, schema.links, schema.invited):
             connection.execute(table.delete().where(table.c.attribute_set == set_id))
         connection.execute(attribute_sets.delete().where(attribute_sets.c.id == set_id))
-        audit_log.record(ttp, connection, caller.token_id, "set deleted", insurer=caller.insurer, set=name)
+        audit_log.record(ttp, connection, caller, "set deleted", insurer=caller.insurer, set=name)
     ttp.database.scrub()

@@ -70,13 +70,13 @@ def get_attribute_set(name: PathName, ttp: Service, caller: Calling) -> Attribut
 @router.put("/attribute-sets/{name}/retention")
 def put_retention(name: PathName, period: Retention, ttp: Service, caller: Calling) -> AttributeSetInfo:
     """Erases each value this long after it was stored. The period can be shortened later, but not lengthened."""
-    return _info(ttp, retention.retain(ttp, caller.token_id, caller.insurer, name, period.days))
+    return _info(ttp, retention.retain(ttp, caller, caller.insurer, name, period.days))
 
 
 @router.put("/budgets/{insurer}/{name}")
 def put_budget(insurer: PathName, name: PathName, budget: Budget, ttp: Service, caller: Calling) -> AttributeSetInfo:
     """Sets the total number of fits that one exact set allows."""
-    return _info(ttp, catalogue.set_budget(ttp, caller.token_id, insurer, name, budget.fits))
+    return _info(ttp, catalogue.set_budget(ttp, caller, insurer, name, budget.fits))
 
 
 @router.put("/budgets/{insurer}/{name}/release")
@@ -84,4 +84,4 @@ def put_release_budget(
     insurer: PathName, name: PathName, budget: RaisedRelease, ttp: Service, caller: Calling
 ) -> AttributeSetInfo:
     """Raises a private set's ε, which weakens its promise to that ε."""
-    return _info(ttp, ledger.raise_budget(ttp, caller.token_id, insurer, name, budget.release_epsilon))
+    return _info(ttp, ledger.raise_budget(ttp, caller, insurer, name, budget.release_epsilon))

@@ -114,7 +114,7 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
             connection.execute(fits.insert().values(**values, status="receiving", outcome={}, created_at=time.time()))
         action = "fit opened" if allowed else "fit over budget"
         audit_log.record(
-            ttp, connection, caller.token_id, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256
+            ttp, connection, caller, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256
         )
     if not allowed:
         raise ForbiddenError(

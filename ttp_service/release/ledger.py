@@ -82,7 +82,7 @@ def statement(connection: sa.Connection, row: sa.RowMapping, epsilon: float | No
     )
 
 
-def raise_budget(ttp: Ttp, actor: str, insurer: str, name: str, epsilon: float) -> sa.RowMapping:
+def raise_budget(ttp: Ttp, actor: audit_log.Actor, insurer: str, name: str, epsilon: float) -> sa.RowMapping:
     with ttp.database.write(catalogue.lock_name(insurer, name)) as connection:
         row = catalogue.get_row(connection, insurer, name)
         if (before := row["release_epsilon"]) is None:

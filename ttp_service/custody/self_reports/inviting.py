@@ -138,10 +138,10 @@ def invite(ttp: Ttp, caller: Caller, name: str, asked: Invitations) -> Issued:
         levels = _levels_as_stored(content, spec)
         if spec.release_epsilon:
             warnings += privacy.make_private(
-                ttp, connection, caller.token_id, row, content, spec.release_epsilon, levels
+                ttp, connection, caller, row, content, spec.release_epsilon, levels
             )
         if asked.retention_days:
-            retention.set_period(ttp, connection, caller.token_id, row, asked.retention_days)
+            retention.set_period(ttp, connection, caller, row, asked.retention_days)
         if row["link_changes"] is None:
             sets = schema.attribute_sets
             connection.execute(sets.update().where(sets.c.id == row["id"]).values(link_changes=0))
@@ -168,7 +168,7 @@ def invite(ttp: Ttp, caller: Caller, name: str, asked: Invitations) -> Issued:
         }
         epsilon = row["release_epsilon"] or spec.release_epsilon
         details |= {"release_epsilon": epsilon} if is_new and epsilon else {}
-        audit_log.record(ttp, connection, caller.token_id, "people invited", **details)
+        audit_log.record(ttp, connection, caller, "people invited", **details)
 
     if uploaded := sum(each["status"] == Status.UPLOADED for each in new_rows):
         people_were = counted(uploaded, "person was", "people were")
