@@ -96,11 +96,7 @@ class Book:
         return plain
 
     def current_premium(self) -> Floats | None:
-        """Per unit of exposure. The column is a total over the row's term, of which `as_of` may have cut a part."""
-        if self.spec.current_premium is None:
-            return None
-        total = _required_where(self.table, self.spec.current_premium, self.v > 0)
-        return np.asarray(np.divide(total, self.exposure.term, out=np.zeros_like(total), where=self.v > 0))
+        return yearly_premium(self.exposure, self.v)
 
     def _premium_warnings(self) -> list[str]:
         """A file does not say whether its premiums are written or earned, but the rows that `as_of` cut show it."""
@@ -121,7 +117,7 @@ class Book:
                     )
         return warnings
 
-    def _timing_warnings(self) -> list[str]:
+    def timing_warnings(self) -> list[str]:
         found = timing.what_was_cut(self.exposure) + timing.lost_last_days(self.exposure, self.person)
         found += self._premium_warnings()
         has_claim_dates = self.spec.claims and self.spec.claims.date
@@ -130,7 +126,7 @@ class Book:
         return found + timing.unearned_by_claims(self.exposure, self.y > 0)
 
     def warnings(self, *, is_part: bool = False) -> list[str]:
-        found = [*self.table.layout.warnings, *self._timing_warnings()]
+        found = [*self.table.layout.warnings, *self.timing_warnings()]
         if self.recoveries:
             found.append(
                 f"{counted(self.recoveries, 'negative response was', 'negative responses were')} taken as nil."
@@ -168,6 +164,17 @@ def _required_where(table: Table, name: str, needed: Flags) -> Floats:
     return np.nan_to_num(values)
 
 
+def yearly_premium(exposure: Exposure, v: Floats) -> Floats | None:
+    """Return the premium charged today, per unit of exposure.
+
+    The column is a total over the row's term, of which `as_of` may have cut a part.
+    """
+    if exposure.spec.current_premium is None:
+        return None
+    total = _required_where(exposure.table, exposure.spec.current_premium, v > 0)
+    return np.asarray(np.divide(total, exposure.term, out=np.zeros_like(total), where=v > 0))
+
+
 def _in_period(table: Table, period: HeldOutPeriod, exposed: Flags) -> Flags:
     if isinstance(period.start, date):
         later = read_days(table, [period.column], period.order, "holdout")[0] >= period.start.toordinal()
@@ -184,11 +191,16 @@ def _in_period(table: Table, period: HeldOutPeriod, exposed: Flags) -> Flags:
     return np.asarray(later & exposed)
 
 
-def read_book(table: Table, spec: ModelSpec) -> Book:
+def _is_severity(exposure: Exposure) -> bool:
+    """Where the exposure is a time, a gamma fit to the claimants alone would overprice everyone."""
+    spec = exposure.spec
+    return spec.family == "gamma" and not (spec.exposure_dates or (exposure.earned % 1).any())
+
+
+def read_rows(table: Table, spec: ModelSpec) -> Book:
+    """Read the claims and the exposure, whether or not a model could be fitted to them."""
     exposure = Exposure(table, spec)
-    v = exposure.earned
-    # Where the exposure is a time, a gamma fit to the claimants alone would overprice everyone.
-    is_severity = spec.family == "gamma" and not (spec.exposure_dates or (v % 1).any())
+    v, is_severity = exposure.earned, _is_severity(exposure)
     y = _required_where(table, spec.response, (v > 0) & (not is_severity))
     response = f"The response {quoted(spec.response)}"
     if (negative := y < 0).any() and not spec.negatives_as_nil:
@@ -204,9 +216,15 @@ def read_book(table: Table, spec: ModelSpec) -> Book:
         raise InputError(f"{response} {_RANGES[spec.family]} in {table.where(outside)}.")
     cap = spec.response_cap or np.inf
     capped, y = int((y > cap).sum()), np.minimum(y, cap)
-    book = Book(table, spec, y, v, exposure, capped, int(negative.sum()), int(claimless.sum()))
+    return Book(table, spec, y, v, exposure, capped, int(negative.sum()), int(claimless.sum()))
+
+
+def read_book(table: Table, spec: ModelSpec) -> Book:
+    """Read a book that is to be fitted."""
+    book = read_rows(table, spec)
+    y, v, response = book.y, book.v, f"The response {quoted(spec.response)}"
     if not book.fitted.any():
-        raise InputError(f"No row has {'a claim' if is_severity else 'any exposure'} to fit on.")
+        raise InputError(f"No row has {'a claim' if _is_severity(book.exposure) else 'any exposure'} to fit on.")
     rates = y[book.fitted_rows] / v[book.fitted_rows]
     if np.ptp(rates) <= 1e-12 * rates.max():
         raise InputError(f"{response} is the same in every row ({rates[0]:g} per unit of exposure): nothing to fit.")
