@@ -3,7 +3,7 @@
 Read in this order:
 
 1. `rating` prices one policy. `price_list` applies that to any table, and `priced` to a model's own book.
-   `records` is what a fit stores.
+   `partly` prices a table of which some rows would be refused. `records` is what a fit stores.
 2. `draws` works the prices out again under each draw of the estimation error. It defines the arrays of shape
    (1 + draws, ...) that the audit uses too.
 3. `intervals` gives standard errors for prices and coefficients.

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from insurer_service.transforms.factors import Factor
+from insurer_service.transforms.factors import BadValueError, Factor
 from insurer_service.transforms.multiplier import Multiplier
 from insurer_service.transforms.transform import Transform
 from insurer_service.transforms.trees import Trees
@@ -158,6 +158,24 @@ class Rating(Record):
             for factor in part.transform.quoted:
                 found.setdefault(factor.name, factor)
         return found
+
+    @cached_property
+    def fields(self) -> dict[str, list[Factor | Multiplier]]:
+        """What a quote must bring, by name, with each part's way of reading it."""
+        found: dict[str, list[Factor | Multiplier]] = {}
+        for part in self.parts:
+            for column in part.columns:
+                found.setdefault(column.name, []).append(column)
+        return found
+
+    def accepts(self, field: str, value: object) -> bool:
+        """Whether a quote may have this value in this field."""
+        try:
+            for reader in self.fields[field]:
+                reader.from_values([value])
+        except BadValueError:
+            return False
+        return True
 
     def combine(self, by_part: Sequence[Price]) -> Price:
         return reduce(add, (reduce(mul, (by_part[index] for index in peril)) for peril in self.perils))

@@ -43,6 +43,14 @@ class Plan(BaseModel):
     # For its frequency, which is fitted last: the whole premium's model.
     completes: str | None = Field(None, exclude_if=is_none)
     alternative: Adoption | None = Field(None, exclude_if=is_none)
+    # For a review's audit: the model whose price is the spec's current premium.
+    audits: str | None = Field(None, exclude_if=is_none)
+
+    @property
+    def sources(self) -> set[str]:
+        """The other models that this one is made from."""
+        named = [self.completes, self.audits, self.alternative.model if self.alternative else None]
+        return {fit for peril in self.perils for fit in peril} | set(filter(None, named))
 
     def require_own_fit(self, action: str) -> None:
         if self.alternative:

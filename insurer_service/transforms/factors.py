@@ -12,7 +12,7 @@ from pydantic import AfterValidator
 from shared import limits
 from shared.errors import InputError, listing, quoted
 from shared.records import Flags, Floats, Indices, Record, code_type
-from shared.tables.labels import read_levels
+from shared.tables.labels import Levels, read_levels
 from shared.tables.numbers import read_number, require_readable, try_numbers
 from shared.tables.single_precision import all_as_meant, as_meant, edges_as_meant
 from shared.tables.table import DecimalMark, Table
@@ -20,7 +20,7 @@ from shared.tables.text import MISSING_MARKS, area_key, code_key, level_key
 
 EMPTY_LABEL = "(empty)"
 OTHER_LABEL = "(other)"
-_UNKNOWN = -1
+UNKNOWN = -1
 _PLAIN_NUMBERS = frozenset({int, float})
 Edges = Annotated[list[float], AfterValidator(edges_as_meant)]
 
@@ -87,13 +87,22 @@ class LevelFactor(Record):
     def _knows_a_label(self, table: Table) -> bool:
         return any(self.key(label) in self._lookup for label in table.layout.codes[table.position(self.name)])
 
-    def from_table(self, table: Table) -> Indices:
+    def read_column(self, table: Table) -> tuple[Indices, Levels]:
+        """Return each row's code, which is UNKNOWN for an unseen level, and the file's own levels."""
         found = read_levels(table, self.name, limits.LEVELS_BEFORE_MERGING, self.key)
-        codes = np.array([self._lookup.get(key, _UNKNOWN) for key in [*found.keys, None]], self.code_type)[found.codes]
-        if (unseen := codes == _UNKNOWN).any():
-            # A model that was fitted on the codes still prices a file that has labels on them.
-            if (unlabelled := table.codes_behind(self.name)) and not self._knows_a_label(table):
-                return self.from_table(unlabelled)
+        codes = np.array([self._lookup.get(key, UNKNOWN) for key in [*found.keys, None]], self.code_type)[found.codes]
+        # A model that was fitted on the codes still prices a file that has labels on them.
+        if (
+            (codes == UNKNOWN).any()
+            and (unlabelled := table.codes_behind(self.name))
+            and not self._knows_a_label(table)
+        ):
+            return self.read_column(unlabelled)
+        return codes, found
+
+    def from_table(self, table: Table) -> Indices:
+        codes, found = self.read_column(table)
+        if (unseen := codes == UNKNOWN).any():
             example = [*found.labels, EMPTY_LABEL][found.codes[unseen.argmax()]]
             raise InputError(
                 f"Column {quoted(self.name)} has unseen levels, such as {quoted(example)}, in {table.where(unseen)}."
@@ -101,11 +110,17 @@ class LevelFactor(Record):
         return codes
 
 
+def range_of(values: Floats) -> tuple[float, float]:
+    return float(np.nanmin(values)), float(np.nanmax(values))
+
+
 class _Numeric(Record):
     name: str
     decimal: DecimalMark
     accepts_empty: bool
     reference: float
+    # The lowest and the highest value in the portfolio. Models of formats 1 to 3 lack it.
+    seen_range: tuple[float, float] | None = None
 
     def number_of(self, value: object) -> float:
         if value is None or (isinstance(value, str) and value.strip().lower() in ("", *MISSING_MARKS)):
@@ -124,8 +139,12 @@ class _Numeric(Record):
                 return all_as_meant(numbers)
         return np.array([self.number_of(value) for value in values], float)
 
+    def read_column(self, table: Table) -> Floats:
+        """Return each row's number, which is NaN for an empty cell."""
+        return require_readable(table, self.name, try_numbers(table, self.name)).values
+
     def from_table(self, table: Table) -> Floats:
-        values = require_readable(table, self.name, try_numbers(table, self.name)).values
+        values = self.read_column(table)
         empty: Flags = np.isnan(values)
         if not self.accepts_empty and empty.any():
             raise InputError(f"Column {quoted(self.name)} is empty in {table.where(empty)}, {_NEVER_EMPTY}.")

@@ -15,6 +15,7 @@ from insurer_service.transforms.factors import (
     Factor,
     LevelFactor,
     NumberFactor,
+    range_of,
 )
 from insurer_service.transforms.interactions import Interaction, side_codes, side_size
 from insurer_service.transforms.transform import Transform
@@ -148,6 +149,7 @@ class _Learner:
             decimal=numbers.decimal,
             accepts_empty=accepts,
             reference=centre,
+            seen_range=range_of(numbers.values),
             scale=scale or 1,
             flags_empty=common,
         )
@@ -185,6 +187,7 @@ class _Learner:
             decimal=numbers.decimal,
             accepts_empty=accepts,
             reference=float(np.quantile(values[codes == largest], 0.5, method="lower")),
+            seen_range=range_of(values),
             edges=edges,
             empty_code=len(edges) + 1 if common else largest,
         )

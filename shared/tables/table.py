@@ -202,6 +202,12 @@ class Table:
         }
         return Table(self.layout.model_copy(update=kept), self.frame.select(*columns, LINE))
 
+    def take(self, rows: Indices) -> "Table":
+        """These rows, which keep the file's own row numbers."""
+        frame = self.frame if self.packed is None else pl.read_parquet(self.packed)
+        computed = {name: values[rows] for name, values in self.computed.items()}
+        return Table(self.layout, frame[rows], computed=computed)
+
     def with_column(self, name: str, cells: pl.Series) -> "Table":
         """For a table that is not packed."""
         layout = self.layout.model_copy(update={"names": [*self.layout.names, name]})
