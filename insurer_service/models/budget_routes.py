@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from insurer_service.dependencies import Service
 from insurer_service.models.ttp_client import TtpClient
+from insurer_service.party import Insurer
 from shared.errors import InputError, UnavailableError
 from shared.messages import ReleaseBudget
 from shared.options import ReleaseEpsilon
@@ -23,11 +24,7 @@ class SetBudget(BaseModel):
     release: ReleaseBudget | None = None
 
 
-@router.get("/attribute-sets/{name}/budget")
-def get_budget(
-    name: PathName, insurer: Service, release_epsilon: Annotated[ReleaseEpsilon | None, Query()] = None
-) -> SetBudget:
-    """What is left, and what a fit at this ε would cost. Asking spends nothing."""
+def budget_of(insurer: Insurer, name: str, release_epsilon: float | None) -> SetBudget:
     with closing(TtpClient(insurer)) as ttp:
         try:
             terms = ttp.terms(name, release_epsilon)
@@ -38,3 +35,11 @@ def get_budget(
     if terms.fits_left is None:
         raise InputError(terms.refusal or "The TTP is too old to tell its budget. Ask its operator to upgrade it.")
     return SetBudget(name=name, private=False, fits_left=terms.fits_left)
+
+
+@router.get("/attribute-sets/{name}/budget")
+def get_budget(
+    name: PathName, insurer: Service, release_epsilon: Annotated[ReleaseEpsilon | None, Query()] = None
+) -> SetBudget:
+    """What is left, and what a fit at this ε would cost. Asking spends nothing."""
+    return budget_of(insurer, name, release_epsilon)

@@ -54,6 +54,7 @@ def plan_premium(insurer: Insurer, perils: list[list[str]], pricing: Pricing) ->
         claims=first.claims,
         areas=first.areas,
         perils=perils,
+        audits=first.audits,
     )
 
 

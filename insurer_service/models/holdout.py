@@ -7,18 +7,22 @@ import numpy as np
 from insurer_service import compatibility
 from insurer_service.pricing.priced import PricedBook
 from insurer_service.pricing.validation import score_price
+from insurer_service.transforms.interactions import side_size
 from insurer_service.transforms.transform import Transform
 from shared.records import Floats
+from shared.solver.families import Family
 from shared.solver.mixture import fit_single
 
 # A model must cut the flat price's deviance by this share to count as better.
 _SMALLEST_GAIN = 0.001
+# Credibility shrinks a large factor's levels, so they do not all count as free parameters.
+_MOST_FREE_LEVELS = 30
 
 
-def _flat_price(priced: PricedBook) -> Floats:
+def _flat_price(priced: PricedBook, family: Family) -> Floats:
     """One price for everyone, with the model's own controls and offset, which are no merit of its factors."""
     book, controls = priced.book, list(priced.rating.controls.values())
-    family, rows = book.spec.loss_family, book.fitted_rows
+    rows = book.fitted_rows
     offset = np.ones(len(book.y)) if book.offset is None else book.offset
     # Under V(μ) = μ^p, an offset moves into the claims and the exposure.
     y = (priced.claims * offset ** (1 - family.power))[rows]
@@ -51,7 +55,7 @@ def validation(priced: PricedBook) -> dict[str, Any]:
         # A base price holds loadings, and may be in money while the claims are counts. Only its shape is scored.
         claims = priced.claims[book.fitted].sum()
         prices = {name: x * claims / (x @ (book.v * book.fitted)) for name, x in prices.items() if x is not None}
-    prices["flat"] = _flat_price(priced)
+    prices["flat"] = _flat_price(priced, book.spec.loss_family)
     scores: dict[str, Any] = {
         name: score_price(book.spec.loss_family, priced.claims[rows], book.v[rows], values[rows])
         for name, values in prices.items()
@@ -71,4 +75,25 @@ def no_better_than_flat(summary: dict[str, Any]) -> list[str]:
     return [
         f"On the held-out policies this model is no better than one flat price{alike}: its deviance is {fair:.4g}, "
         f"against {flat:.4g}. These factors show no reliable effect on the claims in a book of this size."
+    ]
+
+
+def gains_only_by_chance(priced: PricedBook) -> list[str]:
+    """Judge a model that has no holdout, by Akaike's criterion: each parameter must cut the scaled deviance by 2."""
+    book, rows = priced.book, priced.book.fitted
+    family, y, v = book.spec.loss_family, priced.claims[rows], book.v[rows]
+    if priced.rating.parts[1:] and book.spec.counts_claims:
+        # The spec is the frequency's, while the claims are amounts.
+        family = Family("tweedie")
+    fair, flat = priced.as_fitted.fair[rows], _flat_price(priced, family)[rows]
+    with np.errstate(all="ignore"):
+        gain = (family.deviance(y, v, flat) - family.deviance(y, v, fair)).sum()
+        dispersion = ((y - v * fair) ** 2).sum() / (v * family.variance(fair)).sum()
+    sizes = [side_size(factor) for factor in priced.rating.factors.values()]
+    parameters = int(np.clip(np.array(sizes) - 1, 1, _MOST_FREE_LEVELS).sum())
+    if not gain < 2 * dispersion * parameters:
+        return []
+    return [
+        "This model seems no better than one flat price. It has no holdout, and on the policies that it was fitted "
+        "on, it gains no more than chance would give its factors."
     ]

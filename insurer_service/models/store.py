@@ -1,6 +1,7 @@
 """Models in the database. A ready model never changes; other pricing makes another model."""
 
 import time
+from collections.abc import Callable
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -16,6 +17,8 @@ from shared.storage.idempotency import reserve
 
 # The kinds of job beside a model's fit: to have the TTP drop its rows, and to delete its stored request.
 WITHDRAWAL, TIDYING = "withdrawal", "tidying"
+# Whoever deletes a model, or makes something depend on one, holds this lock.
+MODELS_LOCK = "models"
 
 
 class Model(BaseModel):
@@ -73,8 +76,11 @@ def _as_first_released(plan: Plan) -> bytes:
 
 
 def create(insurer: Insurer, plan: Plan, key: str | None) -> Model:
-    with insurer.database.write() as connection:
+    with insurer.database.write(MODELS_LOCK) as connection:
         model, is_new = reserve(connection, "models", key, plan.model_dump_json().encode(), _as_first_released(plan))
+        for source in plan.sources:
+            # It may have been deleted since the plan was made.
+            describe(connection, source)
         return insert(connection, model, plan) if is_new else describe(connection, model)
 
 
@@ -98,6 +104,19 @@ def load_rating(insurer: Insurer, model: str) -> Rating:
     with insurer.database.read() as connection:
         require_ready(connection, model)
         return Rating.unpack(insurer.blobs.get(connection, f"models/{model}/rating"))
+
+
+def kept_with(insurer: Insurer, model: str, name: str, work_out: Callable[[], bytes]) -> bytes:
+    """Return something about a model that is worked out when it is first needed, and then stored."""
+    blob = f"models/{model}/{name}"
+    with insurer.database.read() as connection:
+        if (stored := insurer.blobs.find(connection, blob)) is not None:
+            return stored
+    content = work_out()
+    with insurer.database.write(MODELS_LOCK) as connection:
+        describe(connection, model)
+        insurer.blobs.put(connection, blob, content)
+    return content
 
 
 def find_evidence(insurer: Insurer, connection: sa.Connection, model: str) -> Evidence | None:

@@ -27,6 +27,10 @@ def describe(connection: sa.Connection, portfolio: str) -> Portfolio:
     return Portfolio.model_validate(dict(row))
 
 
+def exists(connection: sa.Connection, portfolio: str) -> bool:
+    return connection.scalar(sa.select(portfolios.c.id).where(portfolios.c.id == portfolio)) is not None
+
+
 def create(insurer: Insurer, table: Table, key: str | None) -> Portfolio:
     digest, packed = table.layout.sha256, table.pack()
     with insurer.database.write() as connection:
