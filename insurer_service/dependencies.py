@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Request
+from fastapi import Depends, Query, Request
 from starlette.concurrency import run_in_threadpool
 
 from insurer_service.party import Insurer
@@ -17,6 +17,7 @@ async def _insurer(request: Request) -> Insurer:
 
 
 Service = Annotated[Insurer, Depends(_insurer)]
+DryRun = Annotated[bool, Query(description="Gives the same answer, and changes nothing.")]
 
 
 async def uploaded_table(request: Request, insurer: Insurer) -> Table:

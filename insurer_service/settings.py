@@ -15,6 +15,7 @@ class InsurerSettings(ServiceSettings):
     quotes_per_second: float = Field(
         50_000, gt=0, description="The limit on quote requests for each token, on each replica."
     )
+    require_approval: bool = Field(False, description="Makes a promotion wait until a second person approves it.")
     ttp_proxy: str | None = Field(
         None, pattern=r"^https?://", repr=False, description="An outgoing proxy on the way to the TTP."
     )
