@@ -1,0 +1,79 @@
+"""An extract's rows as a review sees them, and the totals at the fit that it compares them with."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from insurer_service.models.extract import Extract
+from insurer_service.pricing.partly import PartlyPriced, read_leniently
+from insurer_service.pricing.segments import shown_factor
+from insurer_service.reviews.experience import Experience, Rows
+from insurer_service.transforms.factors import BandFactor, LevelFactor
+from shared.errors import InputError
+from shared.records import Flags, Indices, Record
+
+ShownFactor = Annotated[LevelFactor | BandFactor, Field(discriminator="kind")]
+
+
+class Baseline(Record):
+    """The totals of the rows that a model was fitted on. It holds nothing about single rows."""
+
+    factors: list[ShownFactor]
+    by_factor: list[Experience]
+    total: Experience
+    people: float
+
+
+@dataclass(frozen=True)
+class Observed:
+    extract: Extract
+
+    @cached_property
+    def quoted(self) -> PartlyPriced:
+        return PartlyPriced(self.extract.model.rating, self.extract.table)
+
+    @cached_property
+    def predicted(self) -> PartlyPriced:
+        return PartlyPriced(self.extract.model.fitted.rating, self.extract.table, at_own_controls=True)
+
+    @cached_property
+    def is_priced(self) -> Flags:
+        return np.asarray(self.quoted.is_priced & self.predicted.is_priced)
+
+    @cached_property
+    def is_reviewed(self) -> Flags:
+        is_reviewed = self.is_priced & (self.extract.book.v > 0)
+        if not is_reviewed.any():
+            raise InputError("No row of this portfolio has both some exposure and a price from this model.")
+        return np.asarray(is_reviewed)
+
+    def rows(self, chosen: Flags) -> Rows:
+        book = self.extract.book
+        expected = self.predicted.expected_claims[chosen] * book.v[chosen]
+        return Rows(book.person[chosen], book.v[chosen], self.extract.claims[chosen], expected)
+
+    def rows_for_total(self, chosen: Flags) -> Rows:
+        """A cap spreads the large claims over all rows, which would hide how much they move the total."""
+        return replace(self.rows(chosen), actual=self.extract.uncapped_claims[chosen])
+
+    def codes(self, factor: LevelFactor | BandFactor) -> Indices:
+        values = read_leniently(factor, self.extract.table).values
+        return values if isinstance(factor, LevelFactor) else factor.bands(values)
+
+    def as_baseline(self) -> Baseline:
+        """The extract must be the model's own portfolio."""
+        chosen = self.is_reviewed & self.extract.book.fitted
+        rows = self.rows(chosen)
+        factors = [
+            shown_factor(factor, read_leniently(factor, self.extract.table).values)
+            for factor in self.predicted.rating.factors.values()
+        ]
+        return Baseline(
+            factors=factors,
+            by_factor=[rows.by_level(self.codes(factor)[chosen], len(factor.labels)) for factor in factors],
+            total=self.rows_for_total(chosen).in_total(),
+            people=rows.effective_people(),
+        )
