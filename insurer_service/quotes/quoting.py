@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from insurer_service.models.ranges import Ranges
 from insurer_service.pricing.rating import Inputs, Rating
 from insurer_service.transforms.factors import BadValueError, Factor
 from insurer_service.transforms.multiplier import Multiplier
@@ -41,11 +42,23 @@ def _read(factor: Factor | Multiplier, policies: list[Policy]) -> np.ndarray:
         raise
 
 
-def _inputs(rating: Rating, policies: list[Policy]) -> list[Inputs]:
-    return [
-        part.inputs({column.name: _read(column, policies) for column in part.columns}, len(policies))
-        for part in rating.parts
-    ]
+def _values(rating: Rating, policies: list[Policy]) -> list[dict[str, np.ndarray]]:
+    """Return each part's columns, by name."""
+    return [{column.name: _read(column, policies) for column in part.columns} for part in rating.parts]
+
+
+def _inputs(rating: Rating, values: list[dict[str, np.ndarray]], rows: int) -> list[Inputs]:
+    return [part.inputs(own, rows) for part, own in zip(rating.parts, values, strict=True)]
+
+
+def _warn_of_ranges(quotes: list[dict[str, Any]], values: list[dict[str, np.ndarray]], ranges: Ranges) -> None:
+    for name, (lowest, highest) in ranges.items():
+        numbers = next(own[name] for own in values if name in own)
+        for index in np.flatnonzero((numbers < lowest) | (numbers > highest)):
+            quotes[index].setdefault("warnings", []).append(
+                f"{quoted(name)} is {numbers[index]:.12g}, outside the portfolio's range of {lowest:.12g} to "
+                f"{highest:.12g}."
+            )
 
 
 def _fair(rating: Rating, inputs: list[Inputs]) -> list[float]:
@@ -59,7 +72,7 @@ def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
     path: list[Policy] = [{name: factor.reference for name, factor in rating.factors.items()} | own]
     for name in rating.factors:
         path.append({**path[-1], name: _field(policy, name, index)})
-    prices = _fair(rating, _inputs(rating, path))
+    prices = _fair(rating, _inputs(rating, _values(rating, path), len(path)))
     steps = [
         {
             "factor": name,
@@ -74,12 +87,16 @@ def _explain(rating: Rating, policy: Policy, index: int) -> dict[str, Any]:
 
 
 @np.errstate(all="ignore")
-def quote(rating: Rating, policies: list[Policy], *, explain: bool = False) -> list[dict[str, Any]]:
-    inputs = _inputs(rating, policies)
+def quote(
+    rating: Rating, policies: list[Policy], *, explain: bool = False, ranges: Ranges | None = None
+) -> list[dict[str, Any]]:
+    values = _values(rating, policies)
+    inputs = _inputs(rating, values, len(policies))
     fair = _fair(rating, inputs)
     if not (all(fair) and math.isfinite(sum(fair))) and (unusable := rating.unusable(np.array(fair))).any():
         raise InputError(f"policies[{unusable.argmax()}] lies too far outside the portfolio to be priced.")
     quotes: list[dict[str, Any]] = [{"fair_price": price} for price in fair]
+    _warn_of_ranges(quotes, values, ranges or {})
     if (parity := rating.parity_prices(inputs)) is not None:
         for each, price in zip(quotes, parity.tolist(), strict=True):
             each["parity_price"] = price

@@ -12,6 +12,7 @@ from operator import add
 
 import numpy as np
 
+from insurer_service.models.ranges import Ranges
 from insurer_service.pricing.rating import Part, Rating
 from insurer_service.quotes.quoting import Policy
 from insurer_service.transforms.factors import BadValueError, Factor
@@ -40,8 +41,12 @@ def _coder(factor: Factor) -> Callable[[float], int]:
     return int if factor.kind == "levels" else math.isnan
 
 
+class _OutsideRangeError(Exception):
+    """The general path gives such a policy its warning."""
+
+
 class _PartPricer:
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, ranges: Ranges) -> None:
         self._part, transform, rows = part, part.transform, [part.heads.linear_coefficients]
         self._levels = len(rows[0])
         if part.split:
@@ -52,6 +57,11 @@ class _PartPricer:
         columns: list[list[float]] = np.vstack(rows).T.tolist()
         self._intercepts, place = columns[0], {factor.name: at for at, factor in enumerate(transform.factors)}
         self._readers = [(factor.name, _reader(factor)) for factor in transform.factors]
+        self._ranges = [
+            (place[factor.name], *ranges[factor.name])
+            for factor in transform.quoted
+            if factor.name in ranges and factor.kind != "levels"
+        ]
         self._controls = {
             factor.name: factor.reference for factor in transform.factors if factor.name in transform.controls
         }
@@ -97,7 +107,11 @@ class _PartPricer:
 
     def __call__(self, policy: Policy) -> list[float]:
         part, policy = self._part, policy | self._controls if self._controls else policy
-        scores = self._scores(values := [float(read(policy[name])) for name, read in self._readers])
+        values = [float(read(policy[name])) for name, read in self._readers]
+        for at, lowest, highest in self._ranges:
+            if values[at] < lowest or values[at] > highest:
+                raise _OutsideRangeError
+        scores = self._scores(values)
         if part.split:
             prices = self._split(policy, values, scores)
         else:
@@ -109,16 +123,16 @@ class _PartPricer:
 
 
 class SinglePricer:
-    def __init__(self, rating: Rating) -> None:
+    def __init__(self, rating: Rating, ranges: Ranges | None = None) -> None:
         self._rating = rating
         is_plain = rating.parity is None and all(map(_is_plain, rating.parts))
-        self._parts = [_PartPricer(part) for part in rating.parts] if is_plain else []
+        self._parts = [_PartPricer(part, ranges or {}) for part in rating.parts] if is_plain else []
 
     def __call__(self, policy: Policy) -> float | None:
-        """None where the general path must take over, as for every error."""
+        """None where the general path must take over, as for every error and warning."""
         try:
             by_part = [part(policy) for part in self._parts]
-        except (KeyError, BadValueError, ArithmeticError):
+        except (KeyError, BadValueError, ArithmeticError, _OutsideRangeError):
             return None
         if not by_part:
             return None

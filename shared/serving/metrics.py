@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels are route templates, so no name or id appears."""
+"""Prometheus metrics. Requests are labelled by their route's template, so that no name or id appears there."""
 
 import time
 from bisect import bisect_left
@@ -38,6 +38,10 @@ class Metrics(Collector):
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
         ProcessCollector("fairpremium_worker", lambda: worker.pid, registry=self._registry)
+
+    def add(self, collector: Collector) -> None:
+        """Add a service's own metrics."""
+        self._registry.register(collector)
 
     def observe(self, route: str, status: int, seconds: float) -> None:
         self._requests[route, status] += 1
