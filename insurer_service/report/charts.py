@@ -62,6 +62,8 @@ class Chart:
     series: list[Series] = field(default_factory=list)
     # A second, low panel under the first: its title and the heights of its top and its neutral line.
     strip: tuple[str, float, float] | None = None
+    # The height of a line that the values are held against.
+    neutral: float | None = None
 
     @property
     def height(self) -> int:

@@ -18,6 +18,7 @@ from insurer_service.report.findings import findings
 from insurer_service.report.levels import large_factors
 from insurer_service.report.territories import territory_figures
 from insurer_service.report.verdict import Opening, as_shown
+from insurer_service.tariffs.use import use_of
 from shared.errors import percent
 from shared.records import Floats
 
@@ -106,6 +107,7 @@ def report_figures(insurer: Insurer, model: str) -> dict[str, Any]:
         "portfolio_sha256": portfolio.sha256,
         "claims_sha256": claims,
         "areas_sha256": counts.sha256 if counts else None,
+        "use": use_of(insurer, model),
         # `run` fills this in.
         "study": None,
     }

@@ -1,4 +1,4 @@
-"""report.html: no script, and nothing fetched."""
+"""Fills in the pages, which have no script and fetch nothing."""
 
 import json
 from functools import cache
@@ -49,3 +49,9 @@ def render_report(figures: dict[str, Any]) -> str:
     # A study writes the table beside the report, and a service has it at the next route.
     levels_link = "levels.csv" if figures["study"] else "levels"
     return template().render(**figures, **common, attribute=attribute, maps=maps, levels_link=levels_link)
+
+
+def render_comparison(figures: dict[str, Any]) -> str:
+    common = {"title": "Two models compared", "charts": charts, "policy": POLICY}
+    # The template has a macro that is also named `segments`.
+    return template("comparison.html").render(**figures, **common, moved=figures["segments"])
