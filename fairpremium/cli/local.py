@@ -36,6 +36,7 @@ class Export(StrEnum):
     tables = "tables"
     onnx = "onnx"
     pmml = "pmml"
+    xlsx = "xlsx"
 
 
 def _demo_of_names(out: Path) -> None:

@@ -20,7 +20,7 @@ from insurer_service.report.page import render_report, template
 from shared.errors import InputError, quoted, suggestion
 from ttp_service.custody.spec import EXACT_SET
 
-ExportFormat = Literal["tables", "onnx", "pmml"]
+ExportFormat = Literal["tables", "onnx", "pmml", "xlsx"]
 Outputs = dict[str, bytes]
 _ATTRIBUTE_SET = "study"
 
@@ -47,8 +47,8 @@ class Study:
         model = self.spec.model
         if model.fit.heads != "linear" and self.intervals:
             raise InputError("--intervals needs linear heads.")
-        if (model.fit.heads != "linear" or model.transform.kind == "network") and set(self.exports) - {"onnx"}:
-            raise InputError("A model with trees or a network can be exported as onnx only.")
+        if (model.fit.heads != "linear" or model.transform.kind == "network") and set(self.exports) - {"onnx", "xlsx"}:
+            raise InputError("A model with trees or a network can be exported as onnx only, or filed as xlsx.")
         if self.alternative is not None and not (model.current_premium or model.base_price):
             raise InputError("An alternative comes from an audit, so the spec needs current_premium or base_price.")
         if self.alternative is not None and self.alternative not in ALTERNATIVES:

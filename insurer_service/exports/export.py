@@ -26,4 +26,10 @@ def _pmml(insurer: Insurer, model: str) -> bytes:
     return write_pmml(load_rating(insurer, model), model)
 
 
-WRITERS = {"tables": _tables, "onnx": _onnx, "pmml": _pmml}
+def _xlsx(insurer: Insurer, model: str) -> bytes:
+    from insurer_service.exports.workbook.filing import write_workbook
+
+    return write_workbook(insurer, model)
+
+
+WRITERS = {"tables": _tables, "onnx": _onnx, "pmml": _pmml, "xlsx": _xlsx}

@@ -13,4 +13,5 @@ FORMATS = {
     "tables": Format("tables.zip", "application/zip"),
     "onnx": Format("model.onnx", "application/octet-stream"),
     "pmml": Format("model.pmml", "application/xml"),
+    "xlsx": Format("tariff.xlsx", "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"),
 }

@@ -19,8 +19,8 @@ _MEDIA_TYPES = sorted(kind.media_type for kind in FORMATS.values())
     response_class=Response,
     responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES}}},
 )
-def get_export(id: PathName, format: Literal["tables", "onnx", "pmml"], insurer: Service) -> Response:
-    """The model as a file that takes raw rating factors."""
+def get_export(id: PathName, format: Literal["tables", "onnx", "pmml", "xlsx"], insurer: Service) -> Response:
+    """The model as a file that takes raw rating factors, or as a workbook to file."""
     kind = FORMATS[format]
     headers = {"Content-Disposition": f'attachment; filename="{kind.file_name}"'}
     return Response(WRITERS[format](insurer, id), media_type=kind.media_type, headers=headers)

@@ -61,7 +61,7 @@ def _pair_rows(pair: PairEffects) -> Iterator[Row]:
         yield {"factor": first.name, **one, **condition, "value": pair.effects[row, column] * scale * other_scale + 0}
 
 
-def _table(transform: Transform, coefficients: Floats, link: Link, offset: Multiplier | None) -> pl.DataFrame:
+def rating_table(transform: Transform, coefficients: Floats, link: Link, offset: Multiplier | None) -> pl.DataFrame:
     found = against_base(transform, coefficients)
     rows: list[Row] = [{"factor": "(base)", "kind": "base", "value": float(found.base)}]
     for term, effects in (each for each in found.mains if each[0].name not in transform.controls):
@@ -141,7 +141,7 @@ def _single_table(priced: PricedBook, fair: Floats) -> tuple[pl.DataFrame, dict[
     transform = Transform(factors=[factor for each in mains for factor in each.factors])
     _price_empty_areas(priced, transform, coefficients[0], design.column_totals(v))
     errors = {"worst_relative_error": float(error.max()), "mean_relative_error": float(error @ v / v.sum())}
-    return _table(transform, coefficients[0], "log", offset), errors
+    return rating_table(transform, coefficients[0], "log", offset), errors
 
 
 def _by_head(priced: PricedBook, rows_of: Callable[[Part], Floats | None]) -> pl.DataFrame:
@@ -150,7 +150,7 @@ def _by_head(priced: PricedBook, rows_of: Callable[[Part], Floats | None]) -> pl
         rows = rows_of(part)
         for level, coefficients in zip(priced.rating.levels, () if rows is None else rows, strict=False):
             labels = {"head": level, "peril": part.peril + 1, "part": number, "link": part.heads.link}
-            table = _table(part.transform, coefficients, part.heads.link, part.offset)
+            table = rating_table(part.transform, coefficients, part.heads.link, part.offset)
             tables.append(table.select(*(pl.lit(value).alias(name) for name, value in labels.items()), pl.all()))
     return pl.concat(tables, how="diagonal")
 
