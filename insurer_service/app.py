@@ -2,6 +2,8 @@
 
 from fastapi import FastAPI
 
+from insurer_service.comparison import routes as comparison
+from insurer_service.deletion import routes as deletion
 from insurer_service.exports import routes as exports
 from insurer_service.models import budget_routes
 from insurer_service.models import routes as models
@@ -10,7 +12,9 @@ from insurer_service.portfolios import routes as portfolios
 from insurer_service.quotes import routes as quotes
 from insurer_service.quotes.desk import QuoteDesk
 from insurer_service.report import routes as report
+from insurer_service.reviews import routes as reviews
 from insurer_service.schema import models as model_table
+from insurer_service.tariffs import routes as tariffs
 from shared import limits
 from shared.serving.access import RateLimit
 from shared.serving.app import build_app
@@ -30,6 +34,7 @@ _OTHERS = (
     "POST /v1/premiums",
     "GET /v1/models",
     "GET /v1/models/{id}",
+    "DELETE /v1/models/{id}",
     "POST /v1/models/{id}/repricings",
     "POST /v1/models/{id}/alternatives",
     "POST /v1/models/{id}/cancellation",
@@ -45,7 +50,19 @@ _OTHERS = (
     "GET /v1/tariffs/{name}",
     "PUT /v1/tariffs/{name}",
     "POST /v1/tariffs/{name}/rollback",
+    "GET /v1/promotions",
+    "POST /v1/tariffs/{name}/promotions/{number}/approval",
+    "POST /v1/tariffs/{name}/promotions/{number}/rejection",
+    "POST /v1/tariffs/{name}/promotions/{number}/cancellation",
+    "GET /v1/comparisons",
+    "GET /v1/comparisons/page",
+    "POST /v1/models/{id}/reviews",
+    "GET /v1/models/{id}/reviews",
+    "GET /v1/models/{id}/reviews/{review}",
+    "GET /v1/models/{id}/audit-cost",
+    "GET /v1/models/{id}/trend",
 )
+_ROOMS = (quotes, tariffs, portfolios, models, budget_routes, report, exports, comparison, reviews, deletion)
 
 
 def create_app(insurer: Insurer, forked_worker: Child | None = None) -> FastAPI:
@@ -58,9 +75,10 @@ def create_app(insurer: Insurer, forked_worker: Child | None = None) -> FastAPI:
         Rule("GET /metrics", (*_ACTUARY, "metrics")),
     ]
     worker = WorkerProcess("insurer_service.worker", settings, forked_worker)
-    routers = [quotes.router, portfolios.router, models.router, budget_routes.router, report.router, exports.router]
+    routers = [room.router for room in _ROOMS]
     app = build_app("fairpremium insurer service", insurer, worker, routers, rules, model_table.c.status)
     app.state.desk = QuoteDesk(insurer)
+    app.state.metrics.add(app.state.desk.counts)
     return app
 
 

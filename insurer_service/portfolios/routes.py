@@ -33,9 +33,3 @@ def list_portfolios(insurer: Service) -> list[Portfolio]:
 def get_portfolio(id: PathName, insurer: Service) -> Portfolio:
     with insurer.database.read() as connection:
         return store.describe(connection, id)
-
-
-@router.delete("/{id}", status_code=204)
-def delete_portfolio(id: PathName, insurer: Service) -> None:
-    """Its models still quote. Their prices, intervals, reports, tables and repricings need the portfolio."""
-    store.delete(insurer, id)

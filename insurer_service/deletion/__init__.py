@@ -1,0 +1,4 @@
+"""Deletes models and portfolios, which takes knowing all that depends on them.
+
+Start at `models.py`.
+"""
