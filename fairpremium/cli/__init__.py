@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from fairpremium.cli import compose, files, inviting, local, parties, remote
+from fairpremium.cli import compose, files, inviting, local, parties, remote, reviews, tariffs
 from fairpremium.cli.console import say
 from shared import VERSION
 from shared.errors import ProblemError
@@ -27,8 +27,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 remote.attributes.add_typer(inviting.app)
+remote.model.add_typer(reviews.app)
 for commands in (local.app, files.app, remote.app):
     app.add_typer(commands)
+app.add_typer(tariffs.app, name="tariff")
 app.add_typer(parties.ttp, name="ttp")
 app.add_typer(parties.insurer, name="insurer")
 app.add_typer(compose.app, name="compose")

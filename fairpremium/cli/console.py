@@ -6,7 +6,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Annotated
 
+import typer
 from rich.box import SIMPLE_HEAD
 from rich.console import Console
 from rich.table import Column, Table
@@ -14,6 +16,8 @@ from rich.text import Text
 
 # Off a terminal, quick work stays silent, so that an error is the only thing on stderr.
 _QUIET_SECONDS = 20
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
 
 
 def say(message: str) -> None:

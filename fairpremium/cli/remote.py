@@ -13,8 +13,7 @@ from shared.errors import InputError
 app = typer.Typer()
 attributes = typer.Typer(help="A custodian's attribute sets at the TTP.", no_args_is_help=True)
 model = typer.Typer(help="An actuary's models at the insurer service.", no_args_is_help=True)
-tariff = typer.Typer(help="Tariffs: names that rating engines quote, each pointing to a model.", no_args_is_help=True)
-for group_name, group in (("attributes", attributes), ("model", model), ("tariff", tariff)):
+for group_name, group in (("attributes", attributes), ("model", model)):
     app.add_typer(group, name=group_name)
 
 Connection = Annotated[
@@ -24,7 +23,6 @@ Out = Annotated[Path | None, typer.Option(help="A file to write, instead of stdo
 ModelId = Annotated[str, typer.Argument(metavar="MODEL", help="The model's id, as `model fit` printed it.")]
 SetName = Annotated[str, typer.Argument(help="The attribute set's name.")]
 SetOption = Annotated[str, typer.Option(help="The name that the custodian gave the attribute set.")]
-TariffName = Annotated[str, typer.Argument(help="The name that rating engines quote, such as motor.")]
 Distribution = Annotated[
     str, typer.Option(help="The groups' weights: empirical, unbiased, or such as female=0.5,male=0.5.")
 ]
@@ -264,13 +262,20 @@ def report(source: ModelId, connection: Connection, out: Out = None) -> None:
 @model.command()
 def export(
     source: ModelId,
-    format: Annotated[Export, typer.Option(help="The format that the rating engine loads.")],
+    format: Annotated[Export, typer.Option(help="The format that the rating engine loads, or xlsx for a workbook.")],
     out: Annotated[Path, typer.Option(help="The file to write.")],
     connection: Connection,
 ) -> None:
-    """Export a model for a rating engine."""
+    """Export a model for a rating engine, or for filing."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
         out.write_bytes(client.export(source, format.value))
+
+
+@model.command("delete")
+def delete_model(source: ModelId, connection: Connection) -> None:
+    """Delete a model with its reviews, unless a tariff or another model needs it."""
+    with fairpremium.InsurerClient.from_connection(connection) as client:
+        client.delete_model(source)
 
 
 @app.command()
@@ -280,31 +285,19 @@ def quote(
     model: Annotated[str | None, typer.Option(help="The id of the model to quote.")] = None,
     tariff: Annotated[str | None, typer.Option(help="The name of the tariff to quote.")] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Also show how each factor changes the price.")] = False,
+    on: Annotated[
+        str | None, typer.Option(help="Quote the tariff's model of this date or time. No zone means UTC.")
+    ] = None,
 ) -> None:
     """Quote one policy from a model or a named tariff."""
     if (model is None) == (tariff is None):
         raise InputError("Give either --model or --tariff.")
+    if on and model:
+        raise InputError("--on picks a tariff's model, so it goes with --tariff.")
+    policies = [_pairs(factors)]
     with fairpremium.InsurerClient.from_connection(connection) as client:
-        ask = client.quote if model else client.quote_tariff
-        console.show_json(vars(ask(str(model or tariff), [_pairs(factors)], explain=explain)))
-
-
-@tariff.command()
-def promote(name: TariffName, source: ModelId, connection: Connection) -> None:
-    """Put a model in force under a name."""
-    with fairpremium.InsurerClient.from_connection(connection) as client:
-        print(f"{name} is now model {client.promote(name, source)['model']}")
-
-
-@tariff.command()
-def rollback(name: TariffName, connection: Connection) -> None:
-    """Put the previous model back in force."""
-    with fairpremium.InsurerClient.from_connection(connection) as client:
-        print(f"{name} is now model {client.roll_back(name)['model']}")
-
-
-@tariff.command("show")
-def show_tariff(name: TariffName, connection: Connection) -> None:
-    """Print the model in force, and the history."""
-    with fairpremium.InsurerClient.from_connection(connection) as client:
-        console.show_json(client.tariff(name))
+        if model is None:
+            answer = client.quote_tariff(str(tariff), policies, explain=explain, on=on)
+        else:
+            answer = client.quote(model, policies, explain=explain)
+    console.show_json(vars(answer))

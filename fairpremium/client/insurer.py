@@ -4,15 +4,17 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
-from fairpremium.client.answers import Model, Portfolio, Quotes, read_answer
-from fairpremium.client.connection import Client, ConnectionFile, FilePath, Json, ServiceError
-from fairpremium.client.values import as_json, with_dates_as_text
+from fairpremium.client.answers import Model, Portfolio, read_answer
+from fairpremium.client.connection import ConnectionFile, FilePath, Json, ServiceError
+from fairpremium.client.reviews import ReviewCalls
+from fairpremium.client.tariffs import TariffCalls
+from fairpremium.client.values import with_dates_as_text
 
 _OUTAGE_SECONDS = 120
 _HOLD_SECONDS = 0.5
 
 
-class InsurerClient(Client):
+class InsurerClient(TariffCalls, ReviewCalls):
     """Talks to the insurer service. With a quote token, only `quote` and `quote_tariff` are allowed."""
 
     def __init__(self, url: str, token: str, *, ca_file: FilePath) -> None:
@@ -133,31 +135,10 @@ class InsurerClient(Client):
         """Return every figure in the report."""
         return dict(self._call("GET", "models", model, "figures").json())
 
-    def export(self, model: str, format: Literal["tables", "onnx", "pmml"]) -> bytes:
-        """Return the model as a file for a rating engine."""
+    def export(self, model: str, format: Literal["tables", "onnx", "pmml", "xlsx"]) -> bytes:
+        """Return the model as a file for a rating engine, or as a workbook to file."""
         return self._call("GET", "models", model, "export", params={"format": format}).content
 
-    def _quote(self, kind: str, name: str, policies: Sequence[Json], explain: bool) -> Quotes:
-        plain = [{key: as_json(value) for key, value in policy.items()} for policy in policies]
-        body = self._call("POST", kind, name, "quotes", json={"policies": plain, "explain": explain}).json()
-        return Quotes(body["model"], body["quotes"])
-
-    def quote(self, model: str, policies: Sequence[Json], *, explain: bool = False) -> Quotes:
-        """Price some policies with a model. Each policy is a dict of its rating factors."""
-        return self._quote("models", model, policies, explain)
-
-    def quote_tariff(self, name: str, policies: Sequence[Json], *, explain: bool = False) -> Quotes:
-        """Price some policies with the model that is in force under this name."""
-        return self._quote("tariffs", name, policies, explain)
-
-    def promote(self, name: str, model: str) -> dict[str, Any]:
-        """Put a model in force under a tariff's name."""
-        return dict(self._call("PUT", "tariffs", name, json={"model": model}).json())
-
-    def roll_back(self, name: str) -> dict[str, Any]:
-        """Put the tariff's previous model back in force."""
-        return dict(self._call("POST", "tariffs", name, "rollback").json())
-
-    def tariff(self, name: str) -> dict[str, Any]:
-        """Return the model that is in force under this name, and the history."""
-        return dict(self._call("GET", "tariffs", name).json())
+    def delete_model(self, model: str) -> None:
+        """Delete a model with its reviews. It is refused while a tariff or another model needs it."""
+        self._call("DELETE", "models", model)

@@ -24,3 +24,8 @@ def with_dates_as_text(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: with_dates_as_text(each) for key, each in value.items()}
     return value.isoformat() if isinstance(value, date) else value
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Leave out what is None, since an earlier release refuses a key that it does not know."""
+    return {key: with_dates_as_text(value) for key, value in values.items() if value is not None}

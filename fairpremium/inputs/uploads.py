@@ -47,6 +47,15 @@ def policies_upload(spec: SpecFile, source: Source, table: Table | None = None) 
     return _only(source, spec.input, "policies", spec.model.columns, table).pack()
 
 
+def newer_policies_upload(spec: SpecFile, source: Source) -> bytes:
+    """As `policies_upload`, but the file may lack columns that only a fit needs, such as the premium charged today."""
+    table = read_file(source, spec.input, "policies")
+    wanted = [*spec.model.columns, f"{spec.model.current_premium}_per_year"]
+    if not (present := [name for name in wanted if table.has(name)]):
+        return policies_upload(spec, source, table)
+    return _only(source, spec.input, "policies", present, table).pack()
+
+
 def attributes_upload(spec: SpecFile, source: Source, table: Table | None = None) -> bytes:
     """Only the id and the sensitive columns, so never a rating factor."""
     options = spec.attributes

@@ -18,7 +18,9 @@ def write_connection(file: Path, values: dict[str, str] | dict[str, object]) -> 
     write_private(file, json.dumps(values, indent=2) + "\n")
 
 
-def issue_client(ttp: Ttp, role: str, insurer: str | None, directory: Path, person: str | None = None) -> dict[str, str]:
+def issue_client(
+    ttp: Ttp, role: str, insurer: str | None, directory: Path, person: str | None = None
+) -> dict[str, str]:
     """A token and a client certificate for the TTP. File names are relative to `directory`."""
     token = enrolment.issue_token(ttp, role, insurer, person)
     return {f"{role}_token": token, **issue_certificate(ttp, role, directory)}
