@@ -1,6 +1,5 @@
 """An append-only log. Each link is an HMAC of the one before, so the database alone cannot rewrite it."""
 
-from shared.storage.tokens import Caller
 import hmac
 import json
 from datetime import UTC, datetime
@@ -9,6 +8,7 @@ import sqlalchemy as sa
 
 from shared.errors import InputError
 from shared.storage.database import take_lock
+from shared.storage.tokens import Caller
 from ttp_service.party import Ttp
 from ttp_service.schema import audit
 

@@ -38,7 +38,9 @@ def digest(token: str) -> str:
     return hashlib.sha256(token.encode()).hexdigest()
 
 
-def issue(connection: sa.Connection, role: str, insurer: str | None = None, person: str | None = None) -> tuple[str, str]:
+def issue(
+    connection: sa.Connection, role: str, insurer: str | None = None, person: str | None = None
+) -> tuple[str, str]:
     """The token's id, and the token, which is never seen again."""
     token_id = secrets.token_hex(6)
     token = f"fp_{token_id}_{secrets.token_urlsafe(32)}"

@@ -173,9 +173,7 @@ def erase(ttp: Ttp, caller: Caller, name: str, ids: list[str]) -> tuple[int, int
             answered = [person for person, own in found.items() if own.status == Status.ANSWERED]
             invited.erase_answers(answered, Status.ERASED)
             erased += len(answered)
-        audit_log.record(
-            ttp, connection, caller, "people erased", insurer=caller.insurer, set=name, people=erased
-        )
+        audit_log.record(ttp, connection, caller, "people erased", insurer=caller.insurer, set=name, people=erased)
     ttp.database.scrub()
     return erased, row["records"] - erased
 

@@ -113,9 +113,7 @@ def open_fit(ttp: Ttp, caller: Caller, key: str, manifest: Manifest) -> None:
             values = {"key": key, "attribute_set": row["id"], "sha256": manifest.sha256, "parts": manifest.parts}
             connection.execute(fits.insert().values(**values, status="receiving", outcome={}, created_at=time.time()))
         action = "fit opened" if allowed else "fit over budget"
-        audit_log.record(
-            ttp, connection, caller, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256
-        )
+        audit_log.record(ttp, connection, caller, action, fit=key, set=manifest.attribute_set, sha256=manifest.sha256)
     if not allowed:
         raise ForbiddenError(
             f"The budget of {budget} fits for the attribute set {quoted(manifest.attribute_set)} is spent. "

@@ -137,9 +137,7 @@ def invite(ttp: Ttp, caller: Caller, name: str, asked: Invitations) -> Issued:
         content = store.load_uploaded(ttp, connection, row["id"])
         levels = _levels_as_stored(content, spec)
         if spec.release_epsilon:
-            warnings += privacy.make_private(
-                ttp, connection, caller, row, content, spec.release_epsilon, levels
-            )
+            warnings += privacy.make_private(ttp, connection, caller, row, content, spec.release_epsilon, levels)
         if asked.retention_days:
             retention.set_period(ttp, connection, caller, row, asked.retention_days)
         if row["link_changes"] is None:
