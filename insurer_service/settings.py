@@ -10,6 +10,7 @@ from shared.serving.settings import ServiceSettings
 
 class InsurerSettings(ServiceSettings):
     model_config = SettingsConfigDict(env_prefix="FAIRPREMIUM_INSURER_")
+    sign_in_roles = ("actuary", "quote", "metrics")
 
     port: int = Field(8443, ge=0, le=65535, description="The port to listen on.")
     quotes_per_second: float = Field(

@@ -11,10 +11,15 @@ from shared.serving.settings import ServiceSettings
 
 class TtpSettings(ServiceSettings):
     model_config = SettingsConfigDict(env_prefix="FAIRPREMIUM_TTP_")
+    # An insurer service is no person, and keeps the token of its invitation.
+    sign_in_roles = ("operator", "metrics", "custodian")
 
     port: int = Field(8444, ge=0, le=65535, description="The port to listen on.")
     client_ca_file: Path | None = Field(
         None, description="The authority whose client certificates are admitted. The default is the TTP's own."
+    )
+    oidc_insurer_claim: str = Field(
+        "insurer", description="The claim that names the insurer for which a signed-in custodian acts."
     )
     max_fit_bytes: int = Field(32 << 30, ge=1, description="The largest training data of one fit.")
 
@@ -60,3 +65,7 @@ class TtpSettings(ServiceSettings):
     def __init__(self, study_seed: int | None = None, **values: Any) -> None:
         # Always passed, so that it never comes from the environment.
         super().__init__(study_seed=study_seed, **values)  # type: ignore[call-arg]
+
+    @property
+    def insurer_claim(self) -> str:
+        return self.oidc_insurer_claim

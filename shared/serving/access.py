@@ -2,11 +2,13 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 
 from starlette.concurrency import run_in_threadpool
 
 from shared.errors import TooManyError, UnauthorizedError
 from shared.serving.remembered import Remembered
+from shared.sign_in.verifier import Verifier
 from shared.storage import tokens
 from shared.storage.database import Database
 from shared.storage.tokens import Caller
@@ -40,6 +42,13 @@ def _token_in(authorization: bytes) -> str:
     return token.strip()
 
 
+def _in_role(callers: list[Caller], roles: Sequence[str]) -> Caller:
+    for caller in callers:
+        if caller.role in roles:
+            return caller
+    return callers[0]
+
+
 class _LiveTokens:
     """New tokens wait for one shared look-up, since one each would let bad tokens slow the quotes."""
 
@@ -63,8 +72,10 @@ class _LiveTokens:
 
 
 class Authenticator:
-    def __init__(self, database: Database, attempts_per_second: float, outage_seconds: float) -> None:
-        self._database = database
+    def __init__(
+        self, database: Database, attempts_per_second: float, outage_seconds: float, provider: Verifier | None = None
+    ) -> None:
+        self._database, self._provider = database, provider
         self._attempts = RateLimit(attempts_per_second)
         self._live = _LiveTokens(database)
         self._callers = Remembered(self._identify, outage_seconds)
@@ -76,10 +87,21 @@ class Authenticator:
             raise UnauthorizedError(_UNKNOWN)
         return caller
 
-    async def __call__(self, authorization: bytes, address: str, *, through_outage: bool) -> Caller:
-        """Only unknown tokens count against an address, which behind a proxy is everyone's."""
+    async def __call__(
+        self, authorization: bytes, address: str, *, through_outage: bool, roles: Sequence[str] = ()
+    ) -> Caller:
+        """Only unknown tokens count against an address, which behind a proxy is everyone's.
+
+        A provider's token may give several roles. The caller then has one of `roles`, if it gives any of those.
+        """
         if authorization not in self._callers:
+            if self._provider and (callers := self._provider.remembered(authorization)):
+                return _in_role(callers, roles)
             self._attempts.take(address)
-            if not await self._live.has(_token_in(authorization)):
+            token = _token_in(authorization)
+            # Our own tokens have no dots.
+            if self._provider and "." in token:
+                return _in_role(await self._provider.verify(authorization, token), roles)
+            if not await self._live.has(token):
                 raise UnauthorizedError(_UNKNOWN)
         return await self._callers.get(authorization, through_outage=through_outage)

@@ -20,6 +20,7 @@ from shared.serving.gate import PUBLIC, Gate, Rule
 from shared.serving.metrics import Metrics
 from shared.serving.party import Party
 from shared.serving.worker import WorkerProcess
+from shared.sign_in.verifier import Verifier
 from shared.storage.tokens import Caller
 
 _PUBLIC_RULES = [Rule(f"GET {path}", PUBLIC) for path in ("/healthz", "/readyz", "/openapi.json")]
@@ -125,10 +126,11 @@ def build_app(
     for router in (*routers, _basics, api_page.router):
         app.include_router(router)
     rules, rate = [*rules, *_PUBLIC_RULES], party.settings.requests_per_second
+    issuer = party.settings.oidc_issuer
     app.add_middleware(
         Gate,
         rules,
-        Authenticator(party.database, rate, party.settings.outage_seconds),
+        Authenticator(party.database, rate, party.settings.outage_seconds, Verifier(party, issuer) if issuer else None),
         RateLimit(rate),
         app.state.metrics,
     )

@@ -108,7 +108,10 @@ class Gate:
         if rule is None or rule.roles != PUBLIC:
             address = (scope.get("client") or ("",))[0]
             caller = scope["caller"] = await self._authenticate(
-                headers.get(b"authorization", b""), address, through_outage=bool(rule and rule.direct)
+                headers.get(b"authorization", b""),
+                address,
+                through_outage=bool(rule and rule.direct),
+                roles=rule.roles if rule else (),
             )
             ((rule and rule.rate) or self._rate).take(caller.token_id)
             if rule is None:
