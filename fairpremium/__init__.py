@@ -14,7 +14,17 @@ from shared.moved import keep_importable
 keep_importable(NEW_NAMES)
 
 if TYPE_CHECKING:
-    from fairpremium.client import AttributeSet, CustodianClient, InsurerClient, Model, Portfolio, Quotes, ServiceError
+    from fairpremium.client import (
+        AttributeSet,
+        CustodianClient,
+        InsurerClient,
+        Model,
+        Portfolio,
+        Quotes,
+        ServiceError,
+        sign_in,
+        sign_out,
+    )
     from fairpremium.study.notebook import Result, inspect, run
 else:
 
@@ -47,4 +57,6 @@ __all__ = [
     "__version__",
     "inspect",
     "run",
+    "sign_in",
+    "sign_out",
 ]

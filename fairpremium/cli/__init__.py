@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from fairpremium.cli import compose, files, inviting, local, parties, remote, reviews, tariffs
+from fairpremium.cli import compose, files, inviting, local, parties, remote, reviews, signing_in, tariffs
 from fairpremium.cli.console import say
 from shared import VERSION
 from shared.errors import ProblemError
@@ -28,7 +28,9 @@ app = typer.Typer(
 )
 remote.attributes.add_typer(inviting.app)
 remote.model.add_typer(reviews.app)
-for commands in (local.app, files.app, remote.app):
+parties.ttp.add_typer(signing_in.ttp)
+parties.insurer.add_typer(signing_in.insurer)
+for commands in (local.app, files.app, remote.app, signing_in.app):
     app.add_typer(commands)
 app.add_typer(tariffs.app, name="tariff")
 app.add_typer(parties.ttp, name="ttp")
@@ -64,8 +66,11 @@ def _explain(error: Exception) -> tuple[str, int] | None:
     if isinstance(error, OSError):
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         return message, _BAD_INPUT if isinstance(error, _BAD_PATHS) else _FAULT
+    from pydantic_settings import SettingsError
     from sqlalchemy.exc import OperationalError
 
+    if isinstance(error, SettingsError):
+        return f"A setting must be JSON, and is not: {error}", _BAD_INPUT
     if isinstance(error, OperationalError):
         return f"The database cannot be used: {' '.join(str(error.orig).split())}", _FAULT
     return None

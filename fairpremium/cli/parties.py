@@ -22,7 +22,7 @@ ttp_tokens, insurer_tokens = (typer.Typer(help="Issue and revoke tokens.", no_ar
 ttp_audit = typer.Typer(help="The tamper-proof log of what the TTP has done.", no_args_is_help=True)
 ttp.add_typer(ttp_audit, name="audit")
 
-_OUTSIDE_CLIENTS = "The TTP admits the client certificates of CLIENT_CA_FILE, which may not include the one made here."
+OUTSIDE_CLIENTS = "The TTP admits the client certificates of CLIENT_CA_FILE, which may not include the one made here."
 
 CardFile = Annotated[Path, typer.Option("--card", help="The other party's card.")]
 Url = Annotated[str, typer.Option(help="Where callers reach this service, such as https://ttp.example:8444.")]
@@ -121,7 +121,7 @@ def enrol(
     print(f"Enrolled {name} with key id {theirs.keys[-1].id}. Send {out} to it over a private channel.")
     print(f"Card id: {theirs.id}\nInvitation id: {invitation.id}")
     if party.settings.client_ca_file:
-        console.warn([f"{_OUTSIDE_CLIENTS} The insurer must set CLIENT_CERT_FILE and CLIENT_KEY_FILE to one of those."])
+        console.warn([f"{OUTSIDE_CLIENTS} The insurer must set CLIENT_CERT_FILE and CLIENT_KEY_FILE to one of those."])
 
 
 @ttp.command()
@@ -217,7 +217,7 @@ def issue_ttp_token(
     for suffix, content in zip(("pem", "key"), own, strict=False):
         write_private(out / f"{role}.{suffix}", content)
     if party.settings.client_ca_file and not own:
-        console.warn([f"{_OUTSIDE_CLIENTS} Give one of those with --cert-file and --key-file."])
+        console.warn([f"{OUTSIDE_CLIENTS} Give one of those with --cert-file and --key-file."])
     write_private(out / "ttp-ca.pem", party.trusted_by_callers())
     write_connection(out / f"{role}.json", {"ttp_url": url, "ca_file": "ttp-ca.pem", **values})
     print(out / f"{role}.json")

@@ -17,7 +17,10 @@ for group_name, group in (("attributes", attributes), ("model", model)):
     app.add_typer(group, name=group_name)
 
 Connection = Annotated[
-    Path, typer.Option(envvar="FAIRPREMIUM_CONNECTION", help="The connection file that `up` or `token issue` wrote.")
+    Path,
+    typer.Option(
+        envvar="FAIRPREMIUM_CONNECTION", help="The connection file that `up`, `token issue` or `connection` wrote."
+    ),
 ]
 Out = Annotated[Path | None, typer.Option(help="A file to write, instead of stdout.")]
 ModelId = Annotated[str, typer.Argument(metavar="MODEL", help="The model's id, as `model fit` printed it.")]
@@ -31,7 +34,7 @@ Balance = Annotated[
 ]
 
 
-def _pairs(items: list[str]) -> dict[str, str]:
+def named_values(items: list[str]) -> dict[str, str]:
     if not all("=" in item for item in items):
         raise InputError("Write each value as NAME=VALUE.")
     pairs = dict(item.split("=", 1) for item in items)
@@ -42,7 +45,7 @@ def _pairs(items: list[str]) -> dict[str, str]:
 
 def _pricing(distribution: str, balance: str) -> dict[str, Any]:
     return {
-        "distribution": _pairs(distribution.split(",")) if "=" in distribution else distribution,
+        "distribution": named_values(distribution.split(",")) if "=" in distribution else distribution,
         "balance": balance,
     }
 
@@ -294,7 +297,7 @@ def quote(
         raise InputError("Give either --model or --tariff.")
     if on and model:
         raise InputError("--on picks a tariff's model, so it goes with --tariff.")
-    policies = [_pairs(factors)]
+    policies = [named_values(factors)]
     with fairpremium.InsurerClient.from_connection(connection) as client:
         if model is None:
             answer = client.quote_tariff(str(tariff), policies, explain=explain, on=on)

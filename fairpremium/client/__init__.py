@@ -7,5 +7,16 @@ from fairpremium.client.answers import AttributeSet, Model, Portfolio, Quotes
 from fairpremium.client.connection import ServiceError
 from fairpremium.client.custodian import CustodianClient
 from fairpremium.client.insurer import InsurerClient
+from fairpremium.client.signing_in import sign_in, sign_out
 
-__all__ = ["AttributeSet", "CustodianClient", "InsurerClient", "Model", "Portfolio", "Quotes", "ServiceError"]
+__all__ = [
+    "AttributeSet",
+    "CustodianClient",
+    "InsurerClient",
+    "Model",
+    "Portfolio",
+    "Quotes",
+    "ServiceError",
+    "sign_in",
+    "sign_out",
+]

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from email.utils import parsedate_to_datetime
 from pathlib import Path
@@ -17,6 +17,8 @@ from shared.security.certificates import client_context
 
 FilePath = str | os.PathLike[str]
 Json = Mapping[str, Any]
+# A token, or a function that returns a current one before each call.
+Token = str | Callable[[], str]
 _RETRY_SECONDS = 15
 
 
@@ -66,6 +68,9 @@ class ConnectionFile:
         except (ValueError, TypeError):
             raise InputError(f"{file} is not a connection file.") from None
 
+    def get(self, key: str) -> Any:
+        return self._values.get(key)
+
     def text(self, *keys: str) -> str:
         """The first of these that the file has."""
         for key in keys:
@@ -78,10 +83,10 @@ class ConnectionFile:
 
 
 class Client:
-    def __init__(self, url: str, token: str, *tls_files: FilePath) -> None:
+    def __init__(self, url: str, token: Token, *tls_files: FilePath) -> None:
+        self._token = token
         self._http = httpx.Client(
             base_url=url,
-            headers={"Authorization": f"Bearer {token}"},
             verify=client_context(*map(Path, tls_files)),
             timeout=httpx.Timeout(1800, connect=30),
             trust_env=False,
@@ -101,10 +106,10 @@ class Client:
         """Follows Retry-After. A 429 has changed nothing; after a 503, only a repeatable call is repeated."""
         is_repeatable, deadline = method == "GET" or key or path[-1] == "quotes", time.monotonic() + _RETRY_SECONDS
         while True:
+            headers = {"Authorization": f"Bearer {self._token() if callable(self._token) else self._token}"}
+            headers |= {"Idempotency-Key": key} if key else {}
             try:
-                response = self._http.request(
-                    method, _path(*path), headers={"Idempotency-Key": key} if key else None, **request
-                )
+                response = self._http.request(method, _path(*path), headers=headers, **request)
             except httpx.TransportError as error:
                 raise ServiceError(None, f"{self._http.base_url} does not answer: {error}") from error
             if response.is_success:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from fairpremium.client.answers import AttributeSet, read_answer
-from fairpremium.client.connection import Client, ConnectionFile, FilePath, Json, ServiceError
+from fairpremium.client.connection import Client, ConnectionFile, FilePath, Json, ServiceError, Token
+from fairpremium.client.signing_in import token_for
 from fairpremium.client.values import as_json
 from shared.limits import INVITATIONS
 
@@ -22,16 +23,16 @@ def _as_list(ids: str | Sequence[str]) -> list[Any]:
 class CustodianClient(Client):
     """Talks to the TTP."""
 
-    def __init__(self, url: str, token: str, *, ca_file: FilePath, cert_file: FilePath, key_file: FilePath) -> None:
+    def __init__(self, url: str, token: Token, *, ca_file: FilePath, cert_file: FilePath, key_file: FilePath) -> None:
         super().__init__(url, token, ca_file, cert_file, key_file)
 
     @classmethod
     def from_connection(cls, file: FilePath) -> Self:
-        """Connect with a connection file, as `fairpremium up` or `token issue` writes it."""
+        """Connect with a connection file, as `fairpremium up`, `token issue` or `connection` writes it."""
         found = ConnectionFile(file)
         return cls(
             found.text("ttp_url"),
-            found.text("custodian_token"),
+            token_for(found, "custodian_token"),
             ca_file=found.path("ca_file"),
             cert_file=found.path("custodian_cert_file"),
             key_file=found.path("custodian_key_file"),

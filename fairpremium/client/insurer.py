@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 from fairpremium.client.answers import Model, Portfolio, read_answer
-from fairpremium.client.connection import ConnectionFile, FilePath, Json, ServiceError
+from fairpremium.client.connection import ConnectionFile, FilePath, Json, ServiceError, Token
 from fairpremium.client.reviews import ReviewCalls
+from fairpremium.client.signing_in import token_for
 from fairpremium.client.tariffs import TariffCalls
 from fairpremium.client.values import with_dates_as_text
 
@@ -17,14 +18,16 @@ _HOLD_SECONDS = 0.5
 class InsurerClient(TariffCalls, ReviewCalls):
     """Talks to the insurer service. With a quote token, only `quote` and `quote_tariff` are allowed."""
 
-    def __init__(self, url: str, token: str, *, ca_file: FilePath) -> None:
+    def __init__(self, url: str, token: Token, *, ca_file: FilePath) -> None:
         super().__init__(url, token, ca_file)
 
     @classmethod
     def from_connection(cls, file: FilePath) -> Self:
-        """Connect with a connection file, as `fairpremium up` or `token issue` writes it."""
+        """Connect with a connection file, as `fairpremium up`, `token issue` or `connection` writes it."""
         found = ConnectionFile(file)
-        return cls(found.text("insurer_url"), found.text("actuary_token", "quote_token"), ca_file=found.path("ca_file"))
+        return cls(
+            found.text("insurer_url"), token_for(found, "actuary_token", "quote_token"), ca_file=found.path("ca_file")
+        )
 
     def upload(
         self, file: FilePath | bytes, *, input: Json | None = None, idempotency_key: str | None = None
