@@ -29,9 +29,10 @@ _OTHER_MODELS = {"a base price": {"base_price": "own"}, "boosted heads": {"fit":
 class Load:
     """A client on bare sockets, light enough that the server is what gets measured."""
 
-    def __init__(self, connection: dict[str, Any], port: int, model: str) -> None:
+    def __init__(self, connection: dict[str, Any], port: int, name: str, kind: str = "models") -> None:
+        """`name` is a model's id, or a tariff's name if `kind` is "tariffs"."""
         self._context, self._port = client_context(Path(connection["ca_file"])), port
-        self._head = f"POST /v1/models/{model}/quotes HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+        self._head = f"POST /v1/{kind}/{name}/quotes HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
         self._head += f"Authorization: Bearer {connection['quote_token']}\r\n"
 
     def latencies(self, policies: list[Any], connections: int, until: Callable[[float], bool]) -> list[float]:
@@ -56,8 +57,8 @@ class Load:
                 times.append(time.perf_counter())
         return np.diff(times).tolist()
 
-    def rate(self, policies: list[Any], connections: int) -> float:
-        rounds = self.latencies(policies, connections, lambda elapsed: elapsed > _SECONDS)
+    def rate(self, policies: list[Any], connections: int, seconds: float = _SECONDS) -> float:
+        rounds = self.latencies(policies, connections, lambda elapsed: elapsed > seconds)
         return len(rounds) * connections * len(policies) / sum(rounds)
 
 
