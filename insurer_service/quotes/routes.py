@@ -58,6 +58,14 @@ def _described(parameter: str, request: type[QuoteRequest]) -> dict[str, Any]:
     return {"response_model": Quotes, "openapi_extra": {**body, "parameters": [path]}}
 
 
+class _JsonBytes(Response):
+    """JSON that is encoded already. Starlette's general way to make its headers would be felt on a quote."""
+
+    def __init__(self, body: bytes) -> None:
+        self.status_code, self.body, self.background = 200, body, None
+        self.raw_headers = [(b"content-length", b"%d" % len(body)), (b"content-type", b"application/json")]
+
+
 def _path_name(request: Request, parameter: str) -> str:
     name: str = request.path_params[parameter]
     if not _NAME.fullmatch(name):
@@ -69,12 +77,11 @@ def _path_name(request: Request, parameter: str) -> str:
 async def quote_model(request: Request) -> Response:
     """Fair prices, per unit of exposure. Fields that the model does not use are ignored."""
     desk: QuoteDesk = request.app.state.desk
-    return Response(await desk.answer(_path_name(request, "id"), await request.body()), media_type="application/json")
+    return _JsonBytes(await desk.answer(_path_name(request, "id"), await request.body()))
 
 
 @router.post("/tariffs/{name}/quotes", **_described("name", TariffQuoteRequest))
 async def quote_tariff(request: Request) -> Response:
     """The same, from the model that is in force under this name, now or `on` another date."""
     desk: QuoteDesk = request.app.state.desk
-    answer = await desk.answer_tariff(_path_name(request, "name"), await request.body())
-    return Response(answer, media_type="application/json")
+    return _JsonBytes(await desk.answer_tariff(_path_name(request, "name"), await request.body()))

@@ -64,10 +64,12 @@ class LevelFactor(Record):
 
     def code_of(self, value: object) -> int:
         plain = str(value) if type(value) is int else value
-        code = self._lookup.get(plain) if plain is None or type(plain) is str else None
+        code = self._lookup.get(plain) if type(plain) is str or plain is None else None
+        if code is not None:
+            return code
         if self.keeps_zeros and isinstance(value, float) and value % 1:
             raise BadValueError(self.name, value, "but its codes differ in trailing zeros, so send it as text")
-        if code is None and isinstance(value, str | int | float):
+        if isinstance(value, str | int | float):
             code = self._lookup.get(self.key(str(value)))
         if code is not None:
             return code
@@ -123,6 +125,11 @@ class _Numeric(Record):
     seen_range: tuple[float, float] | None = None
 
     def number_of(self, value: object) -> float:
+        # The usual cases come first, since every quote passes here.
+        if type(value) is int and abs(value) <= 1e30:
+            return value
+        if type(value) is float and abs(value) <= 1e30:
+            return as_meant(value)
         if value is None or (isinstance(value, str) and value.strip().lower() in ("", *MISSING_MARKS)):
             if self.accepts_empty:
                 return math.nan
