@@ -1,6 +1,6 @@
 """Single quotes with a provider's token and with our own, against a bare route and the release before sign-in.
 
-The loads take turns, so that each meets the same machine. It needs Node.js and the git history.
+The loads take short turns in random order, so that each meets the same machine. It needs Node.js and the git history.
 """
 
 import json
@@ -15,7 +15,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
 import polars as pl
+from scipy.stats import quantile_test
 
 from benchmarks.books import FRENCH_SPEC, french
 from benchmarks.harness import load, show
@@ -26,7 +28,8 @@ from shared.serving.server import listen
 
 _BEFORE_SIGN_IN = "bb84677"
 _ROOT = Path(__file__).parents[1]
-_ROUNDS = 15
+_ROUNDS = 200
+_TURN_SECONDS = 0.1
 _CONNECTIONS = 8
 _TARIFF = "motor"
 
@@ -96,9 +99,10 @@ def _measure(scratch: Path, stack: ExitStack) -> dict[str, list[float]]:
         **_loads("Before sign-in", before),
     }
     rates: dict[str, list[float]] = {name: [] for name in loads}
+    generator = np.random.default_rng(0)
     for _ in range(_ROUNDS):
-        for name, each in loads.items():
-            rates[name].append(each.rate(policy, _CONNECTIONS, seconds=1))
+        for name in generator.permutation(list(loads)):
+            rates[name].append(loads[name].rate(policy, _CONNECTIONS, _TURN_SECONDS))
     return rates
 
 
@@ -107,7 +111,10 @@ def main() -> None:
         rates = _measure(Path(scratch), stack)
 
     def ratio(name: str, baseline: str) -> str:
-        return f"{median(ours / other for ours, other in zip(rates[name], rates[baseline], strict=True)):.2f}"
+        """Return the median over the rounds, with its 95% interval."""
+        ratios = np.divide(rates[name], rates[baseline])
+        low, high = quantile_test(ratios).confidence_interval()
+        return f"{np.median(ratios):.2f} ({low:.2f} to {high:.2f})"
 
     show(
         ["Single quotes", "A second", "Against a bare route", "Against the release before sign-in"],
