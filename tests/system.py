@@ -48,10 +48,10 @@ def csv(content):
     return pl.read_csv(io.BytesIO(content), infer_schema_length=None)
 
 
-def cli(*arguments, status=0, environment=None):
+def cli(*arguments, status=0, environment=None, stdin=None):
     command = [sys.executable, "-m", "fairpremium", *map(str, arguments)]
     done = subprocess.run(
-        command, capture_output=True, text=True, env={**os.environ, **(environment or {})}, timeout=300
+        command, input=stdin, capture_output=True, text=True, env={**os.environ, **(environment or {})}, timeout=300
     )
     assert done.returncode == status, done.stderr
     return done
