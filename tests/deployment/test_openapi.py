@@ -43,6 +43,8 @@ def test_schemathesis_finds_no_server_error(system, model, book, tmp_path, party
     (tmp_path / "openapi.json").write_text(json.dumps(document))
     # With ids that exist, requests get past the look-up.
     known = {"id": model.id} if party == "insurer" else {"name": system.attributes(book).name}
+    # Other tests share this model, and a tariff's history keeps it from being deleted.
+    system.actuary.promote("fuzzed", model.id)
     (tmp_path / "schemathesis.toml").write_text(f"[parameters]\n{''.join(f'{k} = {v!r}' for k, v in known.items())}\n")
     options = {
         "url": connection[f"{party}_url"],
