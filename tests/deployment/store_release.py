@@ -11,6 +11,7 @@ import polars as pl
 from fairpremium.launching.launcher import launch
 from tests.invited_people import browser_like, links_for
 from tests.system import SPEC, System, csv, small_book
+from tests.tariff_users import person_at
 from ttp_service import audit_log
 
 EXACT = SPEC | {"transform": {"kind": "identity"}, "fit": {"estimator": "corrected-risk"}}
@@ -26,6 +27,20 @@ _FROM_NAMES = {
     "keep_probability": 0.9,
 }
 _SEVERITY = {"response": "amount", "exposure": "claims", "family": "gamma", "features": ["age"]}
+
+
+def record_life(system, models, newer):
+    """Leave the first model in force, with a history, promotions in several states, and a review with an audit."""
+    ana = person_at(system, "ana@example.com")
+    for model in (models[0], models[4]):
+        ana.promote("motor", model, reason="New rates")
+    ana.roll_back("motor", reason="Too dear")
+    for year in (2998, 2999):
+        ana.promote("motor", models[4], effective_from=f"{year}-01-01")
+    ana.cancel_promotion("motor", 3, "Too early")
+    ana.wait(ana.review(models[0], newer, attribute_set="members")["audit"]["model"])
+    tariff = {key: ana.tariff("motor")[key] for key in ("history", "pending")}
+    return {"tariff": tariff, "promotions": ana.promotions(), "reviews": ana.reviews(models[0])}
 
 
 def record(system, target):
@@ -60,8 +75,9 @@ def record(system, target):
     links = links_for(system, "asked", ["a", "b", "c"], retention_days=36_500)
     for link, body in zip(links, ({"report": "male"}, {"decline": True}), strict=False):
         browser_like(system).post(link, json=body)
-    actuary.promote("motor", models[0])
+    life = record_life(system, models, system.portfolio(small_book(1500).reverse()))
     expected = {
+        "life": life,
         "quote_token": system.connection["quote_token"],
         "policies": policies,
         "quotes": {model: actuary.quote(model, policies).quotes for model in models},

@@ -32,8 +32,19 @@ def test_stored_databases_keys_and_tariffs_open(stored, site, tmp_path):
         assert found == [pytest.approx(quote, rel=1e-10) for quote in quotes]
         assert csv(system.actuary.prices(model))["fair_price"][0] == pytest.approx(quotes[0]["fair_price"], rel=1e-10)
         assert b"Fair price report" in system.actuary.report(model)
+        assert system.actuary.export(model, "xlsx").startswith(b"PK")
+        assert system.actuary.review(model, expected["portfolio"], dry_run=True)["alarms"] == []
+        assert system.actuary.compare(expected["in_force"], model)["rows"] > 500
+        (aged,) = system.actuary.quote(model, [policies[0] | {"age": 90}], explain=True).quotes
+        assert ("warnings" in aged) == any(step["factor"] == "age" for step in aged["explanation"]["factors"])
     in_force = system.actuary.quote_tariff("motor", policies)
     assert in_force.model == expected["in_force"]
+    tariff = system.actuary.tariff("motor")
+    assert system.actuary.quote_tariff("motor", policies, on=tariff["history"][-1]["effective_from"]) == in_force
+    if life := expected.get("life"):
+        assert {key: tariff[key] for key in life["tariff"]} == life["tariff"]
+        assert system.actuary.promotions() == life["promotions"]
+        assert system.actuary.reviews(in_force.model) == life["reviews"]
     assert csv(system.actuary.intervals(in_force.model))["standard_error"][0] == pytest.approx(
         expected["standard_error"]
     )

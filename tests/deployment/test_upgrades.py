@@ -201,3 +201,26 @@ def test_an_older_insurer_is_warned_and_its_private_fits_repeat_exactly(both_rel
     audited = site.fit(portfolio, **AUDITED)
     assert "Upgrade the insurer service" in " ".join(audited.summary["warnings"])
     assert b"Fair price report" in site.actuary.report(audited.id)
+
+
+@pytest.mark.parametrize("released", [FORMAT_1, FORMAT_2], indirect=True)
+def test_a_history_that_a_release_wrote_opens_whole_and_goes_on(both_released):
+    site, portfolio = both_released
+    actuary, policy = site.actuary, {"age": 34, "region": "north"}
+    models = [site.fit(portfolio).id]
+    models += [
+        actuary.wait(actuary.reprice(models[0], {"balance": each}).id).id for each in ("uniform", "proportional")
+    ]
+    for each in models:
+        actuary.promote("motor", each)
+    before = actuary.roll_back("motor")["history"]
+    with pytest.raises(ServiceError, match="dry_run"):
+        actuary.promote("motor", models[0], dry_run=True)
+    site.upgrade("insurer")
+    after = actuary.tariff("motor")["history"]
+    assert [{key: entry[key] for key in before[0]} for entry in after] == before
+    assert len(after) == 4
+    for entry in after:
+        assert actuary.quote_tariff("motor", [policy], on=entry["effective_from"]).model == entry["model"]
+    assert actuary.roll_back("motor")["model"] == models[0]
+    assert "outside the portfolio's range" in actuary.quote(models[0], [policy | {"age": 340}]).quotes[0]["warnings"][0]
