@@ -54,6 +54,8 @@ nav:
           - Ask policyholders themselves: self-reports.md
           - Price territories: territories.md
           - Use neural heads or parity: networks.md
+          - Change the tariff in force: tariffs.md
+          - Review a model: reviews.md
       - Reference:
           - The spec: spec-reference.md
           - Input files: files.md
@@ -70,6 +72,7 @@ nav:
   - TTP operator:
       - How-to guides:
           - Run the services: operations.md
+          - Use company sign-in: sign-in.md
           - Monitor, back up and upgrade: maintenance.md
           - Run in containers: containers.md
       - Reference:

@@ -14,7 +14,7 @@ from tests.public_data import data_file
 from tests.system import ROOT, csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_PAGES_WITH_OWN_TEST = {"tutorial.md", "integration.md", "operations.md"}
+_PAGES_WITH_OWN_TEST = {"tutorial.md", "integration.md", "operations.md", "tariffs.md"}
 _OTHER_PAGES_WITH_EXAMPLES = [
     page.name
     for page in PAGES
