@@ -59,6 +59,12 @@ def _period_in_words(period: dict[str, Any]) -> str:
     return f"{period['tariff']}, from {period['start']}{until}. Asked for by {period['asked_by']}{approval}."
 
 
+def _style_of_fact(value: Value) -> str:
+    if not isinstance(value, int | float):
+        return "text"
+    return "whole fact" if value % 1 == 0 else "fact"
+
+
 def _write_summary(sheet: Sheet, model: ReadyModel, use: dict[str, Any], formulas_lack: str | None) -> None:
     sheet.title("A fair tariff")
     sheet.notes(
@@ -69,7 +75,7 @@ def _write_summary(sheet: Sheet, model: ReadyModel, use: dict[str, Any], formula
     rows += [("In force as", _period_in_words(period)) for period in use["periods"]]
     rows += [("Warning", warning) for warning in model.summary["warnings"]]
     for name, value in rows:
-        sheet.row([name, value], ["label", "text"])
+        sheet.row([name, value], ["label", _style_of_fact(value)])
 
 
 def _write_base_rate(sheet: Sheet, rating: Rating, base_rate: float) -> None:
@@ -77,7 +83,7 @@ def _write_base_rate(sheet: Sheet, rating: Rating, base_rate: float) -> None:
     sheet.notes(["The base rate is the fair price of the reference policy, per unit of exposure."])
     sheet.skip()
     sheet.row([_BASE_RATE, base_rate], ["result"])
-    sheet.header(["Field", "Reference policy", "Note"])
+    sheet.header(["Field", "Reference policy", "Note"], text_columns=3)
     for name, value in reference_policy(rating).items():
         sheet.row([name, value], ["label", "label" if isinstance(value, str) else "plain"])
     for name, role in {each.name: each.role for part in rating.parts for each in part.multipliers}.items():
@@ -101,7 +107,7 @@ def _write_factor(sheet: Sheet, rating: Rating, factor: Factor, ranges: Ranges, 
 
 def _write_audit(sheet: Sheet, audit: AuditFindings) -> None:
     sheet.notes([f"This is the audit of {audit.subject}."])
-    sheet.header(["Finding", "Verdict", "Estimate", "Low", "High"])
+    sheet.header(["Finding", "Verdict", "Estimate", "Low", "High"], text_columns=2)
     sheet.row(["In all", audit.verdict], ["label"])
     for kind, verdict in audit.verdicts.items():
         sheet.row([_FINDINGS[kind], verdict], ["label"])

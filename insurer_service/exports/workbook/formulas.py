@@ -137,7 +137,7 @@ def _write_tables(sheet: Sheet, layout: _Layout) -> list[_Block]:
     )
     odds = [f"Log odds of {level}" for level in rating.levels if any(part.split for part in rating.parts)]
     conditions = [key.replace("_", " ").capitalize() for key in layout.conditions]
-    sheet.header(["Part", *conditions, "Applies", *rating.levels, *odds], freeze=True)
+    sheet.header(["Part", *conditions, "Applies", *rating.levels, *odds], text_columns=4, freeze=True)
     return [
         _write_part(sheet, layout, part, name) for part, name in zip(rating.parts, _part_names(rating), strict=True)
     ]
@@ -165,7 +165,7 @@ def _write_fields(sheet: Sheet, layout: _Layout, blocks: list[_Block]) -> str:
     for name, (reader, *_) in layout.rating.fields.items():
         check = Formula(f'IF({_is_valid(layout, name, blocks)},"ok","not in the tariff")')
         style = "text input" if isinstance(reader, LevelFactor) else "number input"
-        sheet.row([name, reference.get(name, 1), check], ["label", style, "plain"])
+        sheet.row([name, reference.get(name, 1), check], ["label", style, "check"])
     count = len(layout.rating.fields)
     return f'COUNTIF(C{_FIRST_FIELD_ROW}:C{_FIRST_FIELD_ROW + count - 1},"ok")={count}' if count else "TRUE"
 

@@ -9,9 +9,14 @@ from typing import IO, Any
 import xlsxwriter  # type: ignore[import-untyped]
 from xlsxwriter.utility import xl_col_to_name  # type: ignore[import-untyped]
 
+_HEADER = {"bold": True, "bottom": 1, "bg_color": "#E8EEF6", "text_wrap": True, "valign": "top"}
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14},
-    "header": {"bold": True, "bottom": 1, "bg_color": "#E8EEF6", "text_wrap": True, "valign": "top"},
+    "header": _HEADER,
+    "right header": _HEADER | {"align": "right"},
+    "fact": {"num_format": "#,##0.####", "align": "left"},
+    "whole fact": {"num_format": "#,##0", "align": "left"},
+    "check": {"align": "right"},
     "text": {"text_wrap": True, "valign": "top", "align": "left"},
     # The format "@" keeps a cell from turning into a formula when someone edits it.
     "label": {"num_format": "@", "valign": "top"},
@@ -78,9 +83,10 @@ class Sheet:
     def title(self, text: str) -> None:
         self.row([text], ["title"])
 
-    def header(self, names: Sequence[str], *, freeze: bool = False) -> None:
+    def header(self, names: Sequence[str], *, text_columns: int = 1, freeze: bool = False) -> None:
+        """The names after the `text_columns` stand on the right, above their numbers."""
         self.skip()
-        row = self.row(names, ["header"])
+        row = self.row(names, [*["header"] * text_columns, "right header"])
         if freeze:
             self._sheet.freeze_panes(row, 0)
             self._sheet.repeat_rows(row - 1)
