@@ -76,7 +76,8 @@ class Pair:
         """Mark the rows that have exposure, and a price from both models."""
         is_compared = self.before.is_priced & self.after.is_priced & (self.exposure > 0)
         if not is_compared.any():
-            raise InputError("No policy with exposure in this portfolio can be priced by both models.")
+            cause = self.before.why_none_is_priced() or self.after.why_none_is_priced()
+            raise InputError(f"No policy with exposure here can be priced by both models. {cause}".strip())
         return np.asarray(is_compared)
 
 

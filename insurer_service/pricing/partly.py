@@ -8,6 +8,7 @@ import numpy as np
 from insurer_service.pricing.rating import Inputs, Part, Rating
 from insurer_service.transforms.factors import UNKNOWN, Factor, LevelFactor
 from insurer_service.transforms.multiplier import Multiplier
+from shared.errors import quoted
 from shared.records import Flags, Floats
 from shared.tables.numbers import require_readable, try_numbers
 from shared.tables.table import Table
@@ -90,3 +91,11 @@ class PartlyPriced:
         for name in self.rating.fields:
             is_priced &= ~self.refused[name]
         return is_priced
+
+    def why_none_is_priced(self) -> str:
+        """Return a sentence about the field that a quote would refuse most often, or "" if none is refused."""
+        counts = {name: int(self.refused[name].sum()) for name in self.rating.fields}
+        if not any(counts.values()):
+            return ""
+        worst = max(counts, key=counts.__getitem__)
+        return f"In {counts[worst]:,} of {self.table.rows:,} rows, {quoted(worst)} is empty or unknown to the model."

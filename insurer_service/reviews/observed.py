@@ -47,7 +47,8 @@ class Observed:
     def is_reviewed(self) -> Flags:
         is_reviewed = self.is_priced & (self.extract.book.v > 0)
         if not is_reviewed.any():
-            raise InputError("No row of this portfolio has both some exposure and a price from this model.")
+            cause = self.quoted.why_none_is_priced()
+            raise InputError(f"No row here has both some exposure and a price from this model. {cause}".strip())
         return np.asarray(is_reviewed)
 
     def rows(self, chosen: Flags) -> Rows:

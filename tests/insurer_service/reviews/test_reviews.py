@@ -96,6 +96,7 @@ def test_a_book_with_no_claims_or_one_row_is_reviewed_and_a_wrong_file_is_refuse
     for frame, words in (
         (small_book(9).drop("claims"), "no column 'claims'"),
         (small_book(9).with_columns(years=0), "No row"),
+        (small_book(9).with_columns(region=pl.lit("west")), "In 9 of 9 rows, 'region' is empty or unknown"),
     ):
         with pytest.raises(ServiceError, match=words):
             review(system, fitted, frame)
