@@ -6,6 +6,8 @@ import numpy as np
 
 from insurer_service.comparison.pair import Pair
 from insurer_service.models.extract import Extract
+from insurer_service.models.overlap import rows_of_fitted_people
+from insurer_service.party import Insurer
 from insurer_service.portfolios.book import read_rows
 from insurer_service.pricing.intervals import Z
 from insurer_service.pricing.partly import PartlyPriced
@@ -14,14 +16,14 @@ from shared.records import Flags, Floats
 
 _NOTHING_UNSEEN = (
     "No policy here was held out of both fits. Give both specs the same holdout and seed, or compare the models on a "
-    "newer portfolio."
+    "newer portfolio that does not repeat the fitted rows."
 )
 
 
-def _unseen_by(side: Extract) -> Flags:
-    """Mark the rows that this model was not fitted on. Those of another file are all taken to be new to it."""
+def _unseen_by(insurer: Insurer, side: Extract, lead: Extract) -> Flags:
+    """Mark the rows that this model was not fitted on."""
     if not side.is_fitted_file:
-        return np.ones(side.policies.rows, bool)
+        return ~rows_of_fitted_people(insurer, side.model, lead.book)
     if not side.spec.holdout:
         return np.zeros(side.policies.rows, bool)
     if side.model.fitted.summary.get("validation") is None:
@@ -48,7 +50,7 @@ def _row_deviances(pair: Pair, side: Extract, rows: Flags) -> Floats:
         return family.deviance(claims, exposure, prices)
 
 
-def held_out_deviance(pair: Pair) -> dict[str, Any]:
+def held_out_deviance(insurer: Insurer, pair: Pair) -> dict[str, Any]:
     """Return each model's mean deviance, and a 95% interval for their difference. Lower is better.
 
     The interval pairs the two models on each person. An InputError says why there is no such figure.
@@ -56,7 +58,8 @@ def held_out_deviance(pair: Pair) -> dict[str, Any]:
     book = pair.lead.book
     if _predicts_counts(pair.old) != _predicts_counts(pair.new):
         raise InputError("One model predicts numbers of claims and the other amounts.")
-    rows = _unseen_by(pair.old) & _unseen_by(pair.new) & pair.is_compared & (book.v > 0)
+    is_unseen = _unseen_by(insurer, pair.old, pair.lead) & _unseen_by(insurer, pair.new, pair.lead)
+    rows = is_unseen & pair.is_compared & (book.v > 0)
     if not rows.any():
         raise InputError(_NOTHING_UNSEEN)
     old, new = _row_deviances(pair, pair.old, rows), _row_deviances(pair, pair.new, rows)

@@ -54,7 +54,7 @@ def compare(insurer: Insurer, old_id: str, new_id: str, source: Source | None) -
         "levels_refused": levels_refused(old.rating, new.rating),
     }
     try:
-        return figures | {"held_out_deviance": held_out_deviance(pair), "warnings": _warnings(pair)}
+        return figures | {"held_out_deviance": held_out_deviance(insurer, pair), "warnings": _warnings(pair)}
     except InputError as error:
         reason = f"The deviances are not compared. {error}"
         return figures | {"held_out_deviance": None, "warnings": [*_warnings(pair), reason]}

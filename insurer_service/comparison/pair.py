@@ -42,7 +42,7 @@ class Pair:
         if missing := _missing_fields(side.model, table):
             raise InputError(
                 f"The portfolio lacks {listing(map(quoted, missing))}, which the model {side.model.id} needs. "
-                "Upload a file that has the fields of both models, and name it as the portfolio."
+                "Upload a file that has the fields of both models, and compare them on that portfolio."
             )
         return table if self._rows.step == 1 else table.take(np.arange(table.rows)[self._rows])
 

@@ -101,3 +101,15 @@ def test_the_command_compares_models_whose_uploads_have_different_columns(system
     printed = cli("model", "compare", *models, "--page", tmp_path / "page.html", *connection).stdout
     assert "The held-out deviance goes from" in printed and printed.count("says: beyond tolerance") == 2
     assert (tmp_path / "page.html").read_text().count("This is the audit of the price") == 2
+
+
+def test_fitted_rows_in_another_file_are_not_taken_for_held_out_ones(system, pair, large):
+    def scored(frame):
+        return system.actuary.compare(*(each.id for each in pair), system.portfolio(frame))["held_out_deviance"]
+
+    own = system.actuary.compare(*(each.id for each in pair))["held_out_deviance"]
+    reordered = scored(large.reverse())
+    assert [reordered[key] for key in ("rows", "old", "new")] == pytest.approx([own["rows"], own["old"], own["new"]])
+    assert scored(pl.concat([large, small_book(1000, seed=6)]))["rows"] == own["rows"] + 1000
+    # The same people in a later year are new data.
+    assert scored(small_book(large.height, seed=7).with_columns(large["id"]))["rows"] == large.height
