@@ -1,11 +1,13 @@
 """What the insurer's routes receive."""
 
+import re
 from typing import Annotated
 
 from fastapi import Depends, Query, Request
 from starlette.concurrency import run_in_threadpool
 
 from insurer_service.party import Insurer
+from shared.errors import InputError, quoted
 from shared.serving.bodies import read_upload
 from shared.tables.reader import read_table
 from shared.tables.table import InputOptions, Table
@@ -17,7 +19,27 @@ async def _insurer(request: Request) -> Insurer:
 
 
 Service = Annotated[Insurer, Depends(_insurer)]
-DryRun = Annotated[bool, Query(description="Gives the same answer, and changes nothing.")]
+
+
+def refuse_misplaced(request: Request, *keys: str) -> None:
+    """Other parameters are ignored, as ever. Ignoring one of these would give a wrong price or a wrong date."""
+    for key in keys:
+        if key in request.query_params:
+            raise InputError(f"Send `{key}` in the body, and not in the query.")
+
+
+async def _dry_run(
+    request: Request, dry_run: Annotated[bool, Query(description="Gives the same answer, and changes nothing.")] = False
+) -> bool:
+    """A misspelt dry run must not be carried out for real."""
+    for key in request.query_params:
+        if key != "dry_run" and re.fullmatch(r"dry.?(run)?", key, re.IGNORECASE):
+            raise InputError(f"Unknown parameter {quoted(key)}; did you mean 'dry_run'?")
+    refuse_misplaced(request, "effective_from")
+    return dry_run
+
+
+DryRun = Annotated[bool, Depends(_dry_run)]
 
 
 async def uploaded_table(request: Request, insurer: Insurer) -> Table:

@@ -1,6 +1,9 @@
 """Commands that compare two models, and that review one on newer data."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,11 +12,13 @@ import typer
 import fairpremium
 from fairpremium.cli import console
 from fairpremium.cli.remote import Connection, ModelId
-from shared.errors import InputError, percent
+from shared.errors import InputError, counted, percent
 
 app = typer.Typer()
 
-AsOf = Annotated[str | None, typer.Option(help="The date of the extract, such as 2026-12-31, if the spec reads dates.")]
+AsOf = Annotated[
+    datetime | None, typer.Option(formats=["%Y-%m-%d"], help="The date of the extract, if the spec reads dates.")
+]
 Page = Annotated[Path | None, typer.Option(help="Also write an HTML page to this file.")]
 _LISTED_SEGMENTS = 3
 
@@ -55,9 +60,11 @@ def compare(
 ) -> None:
     """Compare two models' prices, deviances and audits on one portfolio."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
-        figures = client.compare(old, new, portfolio, claims=claims, as_of=as_of)
+        figures = client.compare(old, new, portfolio, claims=claims, as_of=as_of.date() if as_of else None)
         if page:
-            page.write_bytes(client.comparison_page(old, new, portfolio, claims=claims, as_of=as_of))
+            page.write_bytes(
+                client.comparison_page(old, new, portfolio, claims=claims, as_of=as_of.date() if as_of else None)
+            )
     if as_json:
         console.show_json(figures)
     else:
@@ -75,13 +82,15 @@ def _confirm_cost(cost: dict[str, Any], is_confirmed: bool) -> None:
     typer.confirm("Go on?", abort=True, err=True)
 
 
-def _ratio(review: dict[str, Any]) -> str:
-    return "{estimate:.3f} (95% interval {low:.3f} to {high:.3f})".format(**review["actual_over_expected"])
+def _ratio(review: dict[str, Any], key: str = "actual_over_expected") -> str:
+    return "{estimate:.3f} (95% interval {low:.3f} to {high:.3f})".format(**review[key])
 
 
 def _show_review(review: dict[str, Any]) -> None:
     console.warn(review["warnings"])
-    print(f"On {review['rows']:,} policies, actual over expected claims is {_ratio(review)}.")
+    print(f"On {counted(review['rows'], 'policy', 'policies')}, actual over expected claims is {_ratio(review)}.")
+    if review["frequency"]:
+        print(f"For the number of claims, it is {_ratio(review, 'frequency')}.")
     for alarm in review["alarms"]:
         print(f"Alarm: {alarm['message']}")
     if not review["alarms"]:
@@ -100,6 +109,17 @@ def _with_audit(client: "fairpremium.InsurerClient", review: dict[str, Any]) -> 
         _show_review(review)
         raise
     return next(each for each in client.reviews(review["model"]) if each["id"] == review["id"])
+
+
+@contextmanager
+def _blaming(spec: Path | None) -> Iterator[None]:
+    """The file may well have the column that the service misses, if this is another model's spec."""
+    try:
+        yield
+    except fairpremium.ServiceError as error:
+        if spec and "has no column" in error.detail:
+            raise InputError(f"{error.detail} Only the columns that {spec} names were sent.") from None
+        raise
 
 
 @app.command()
@@ -130,14 +150,15 @@ def review(
     with fairpremium.InsurerClient.from_connection(connection) as client:
         if attribute_set:
             _confirm_cost(client.audit_cost(source, attribute_set, release_epsilon), yes)
-        found = client.review(
-            source,
-            client.upload(packed).id if packed else str(portfolio),
-            claims=client.upload(packed_claims).id if packed_claims else None,
-            as_of=as_of,
-            attribute_set=attribute_set,
-            release_epsilon=release_epsilon,
-        )
+        with _blaming(spec if packed else None):
+            found = client.review(
+                source,
+                client.upload(packed).id if packed else str(portfolio),
+                claims=client.upload(packed_claims).id if packed_claims else None,
+                as_of=as_of.date() if as_of else None,
+                attribute_set=attribute_set,
+                release_epsilon=release_epsilon,
+            )
         if found["audit"]:
             found = _with_audit(client, found)
     if as_json:

@@ -10,7 +10,7 @@ router = APIRouter(prefix="/v1")
 
 
 @router.delete("/models/{id}", status_code=204, tags=["models"])
-def delete_model(id: PathName, request: Request, insurer: Service, dry_run: DryRun = False) -> None:
+def delete_model(id: PathName, request: Request, insurer: Service, dry_run: DryRun) -> None:
     """Its reviews go too, and the fits that were made for it. 409 while a tariff or another model needs it."""
     request.app.state.desk.deleted(models.delete_model(insurer, id, dry_run=dry_run))
 

@@ -133,6 +133,15 @@ class Extract:
             total += self._response(spec)
         return total
 
+    @cached_property
+    def claim_counts(self) -> Floats | None:
+        """Each row's number of claims, if the model is one frequency times one severity."""
+        fitted = self.model.fitted
+        frequency = fitted.part_plans[0].spec
+        if [list(peril) for peril in fitted.rating.perils] != [[0, 1]] or not frequency.counts_claims:
+            return None
+        return self._response(self._for_this_file(frequency))
+
     def warnings(self) -> list[str]:
         found = [*self.table.layout.warnings, *self.book.timing_warnings()]
         if self.as_of and not (self.source.as_of or self.is_fitted_file):

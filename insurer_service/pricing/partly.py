@@ -79,11 +79,15 @@ class PartlyPriced:
             return self.rating.mixing.fair(self.rating.best_estimates(self._inputs))
 
     @cached_property
+    def expected_by_part(self) -> list[Floats]:
+        with np.errstate(all="ignore"):
+            return [part.expected_claims(inputs) for part, inputs in zip(self.rating.parts, self._inputs, strict=True)]
+
+    @cached_property
     def expected_claims(self) -> Floats:
         """Per unit of exposure. This is the unaware price, which is the model's best prediction of the claims."""
         with np.errstate(all="ignore"):
-            pairs = zip(self.rating.parts, self._inputs, strict=True)
-            return self.rating.combine([part.expected_claims(inputs) for part, inputs in pairs])
+            return self.rating.combine(self.expected_by_part)
 
     @cached_property
     def is_priced(self) -> Flags:

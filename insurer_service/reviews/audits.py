@@ -40,6 +40,8 @@ def audit_cost(insurer: Insurer, model: ReadyModel, attribute_set: str, release_
         f"The audit takes {counted(fits, 'fit', 'fits')} on the exact set {quoted(attribute_set)}, which has "
         f"{budget.fits_left:,} left."
     )
+    if release_epsilon:
+        sentence += " The set is not private, so release_epsilon has no effect."
     is_covered = fits <= budget.fits_left
     return AuditCost(attribute_set=attribute_set, private=False, is_covered=is_covered, fits=fits, sentence=sentence)
 

@@ -18,12 +18,18 @@ from shared.records import Flags, Indices, Record
 ShownFactor = Annotated[LevelFactor | BandFactor, Field(discriminator="kind")]
 
 
+class Totals(Record):
+    by_factor: list[Experience]
+    whole_book: Experience
+
+
 class Baseline(Record):
     """The totals of the rows that a model was fitted on. It holds nothing about single rows."""
 
     factors: list[ShownFactor]
-    by_factor: list[Experience]
-    total: Experience
+    claims: Totals
+    # For a frequency times a severity, whose `claims` are amounts: the numbers of claims.
+    counts: Totals | None
     people: float
 
 
@@ -60,6 +66,15 @@ class Observed:
         """A cap spreads the large claims over all rows, which would hide how much they move the total."""
         return replace(self.rows(chosen), actual=self.extract.uncapped_claims[chosen])
 
+    def rows_of_counts(self, chosen: Flags) -> Rows | None:
+        """Return the numbers of claims, if the model has a frequency of its own."""
+        counts = self.extract.claim_counts
+        if counts is None:
+            return None
+        rows = self.rows(chosen)
+        expected = self.predicted.expected_by_part[0][chosen] * rows.exposure
+        return replace(rows, actual=counts[chosen], expected=expected)
+
     def codes(self, factor: LevelFactor | BandFactor) -> Indices:
         values = read_leniently(factor, self.extract.table).values
         return values if isinstance(factor, LevelFactor) else factor.bands(values)
@@ -72,9 +87,15 @@ class Observed:
             shown_factor(factor, read_leniently(factor, self.extract.table).values)
             for factor in self.predicted.rating.factors.values()
         ]
+
+        def totals(rows: Rows, rows_for_total: Rows) -> Totals:
+            by_factor = [rows.by_level(self.codes(factor)[chosen], len(factor.labels)) for factor in factors]
+            return Totals(by_factor=by_factor, whole_book=rows_for_total.in_total())
+
+        counts = self.rows_of_counts(chosen)
         return Baseline(
             factors=factors,
-            by_factor=[rows.by_level(self.codes(factor)[chosen], len(factor.labels)) for factor in factors],
-            total=self.rows_for_total(chosen).in_total(),
+            claims=totals(rows, self.rows_for_total(chosen)),
+            counts=totals(counts, counts) if counts else None,
             people=rows.effective_people(),
         )

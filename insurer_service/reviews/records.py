@@ -44,10 +44,10 @@ class NewLevel(BaseModel):
 
 
 class Alarm(BaseModel):
-    kind: Literal["claims", "drift"]
+    kind: Literal["claims", "frequency", "drift"]
     factor: str | None = Field(None, description="None for the whole book.")
     level: str | None = None
-    change: float | None = Field(None, description="For claims: the change since the fit, given the other alarms.")
+    change: float | None = Field(None, description="The change in the claims since the fit, given the other alarms.")
     message: str
 
 
@@ -62,6 +62,7 @@ class Figures(BaseModel):
     expected: float
     actual_over_expected: Ratio
     actual_over_expected_at_fit: float
+    frequency: Ratio | None = Field(None, description="For a frequency times a severity: the same for claim counts.")
     premium: float = Field(description="The sum of the fair prices, as quoted, times the exposure.")
     actual_over_premium: float
     alarms: list[Alarm]

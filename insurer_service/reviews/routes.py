@@ -14,6 +14,7 @@ from insurer_service.party import Insurer
 from insurer_service.pricing.records import Plan
 from insurer_service.reviews import store
 from insurer_service.reviews.audits import audit_cost, plan_audit
+from insurer_service.reviews.cautions import overlap_warnings
 from insurer_service.reviews.observed import Observed
 from insurer_service.reviews.records import AuditCost, Review, ReviewAudit
 from insurer_service.reviews.reviewing import review_figures
@@ -47,6 +48,7 @@ def _work_out(insurer: Insurer, model_id: str, asked: ReviewRequest, person: str
     extract = open_extract(insurer, model, Source(asked.portfolio, asked.claims, asked.as_of))
     baseline, ranges = store.baseline_of(insurer, model), ranges_of(insurer, model.id, model.rating)
     figures = review_figures(Observed(extract), baseline, ranges)
+    figures.warnings = overlap_warnings(insurer, extract) + figures.warnings
     audit, plan = None, None
     if asked.attribute_set:
         plan = plan_audit(insurer, extract, asked.attribute_set, asked.release_epsilon)
@@ -63,7 +65,7 @@ def create_review(
     worker: Worker,
     caller: Calling,
     response: Response,
-    dry_run: DryRun = False,
+    dry_run: DryRun,
     idempotency_key: IdempotencyKey = None,
 ) -> Review:
     """Holds the model against newer claims. Without `attribute_set` it needs no TTP, and spends nothing."""

@@ -5,6 +5,9 @@ ratio on the fitted rows. Bonferroni's rule sets one threshold for them all.
 
 A change in one segment also shows in the total, and in every level that overlaps it. So the tests run stepwise. The
 clearest change is taken into the expected claims, and the rest are tested again.
+
+A rise in every claim can be clearest in a large segment, by chance. So a segment is named only if it also differs
+from the rest of the book. Otherwise the whole book is named.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +21,8 @@ from shared.records import Flags, Floats, Indices
 # The chance that an unchanged book has any alarm about its claims.
 FALSE_ALARM_RATE = 0.02
 _MOST_SHIFTS = 12
+# The z-score from which a segment differs from the rest of the book.
+_CLEAR_CONTRAST = 2
 _FITTING_ROUNDS = 10
 # A segment whose claims have stopped still needs expected claims above zero.
 _SMALLEST_MULTIPLIER = 1e-6
@@ -63,11 +68,11 @@ def _z_scores(change: Change) -> Floats:
 
 
 class _Search:
-    def __init__(self, groupings: list[Grouping]) -> None:
+    def __init__(self, groupings: list[Grouping], false_alarm_rate: float) -> None:
         self._groupings = groupings
         self._testable = [_is_testable(grouping.change()) for grouping in groupings]
         tests = max(sum(int(each.sum()) for each in self._testable), 1)
-        self._threshold = NormalDist().inv_cdf(1 - FALSE_ALARM_RATE / (2 * tests))
+        self._threshold = NormalDist().inv_cdf(1 - false_alarm_rate / (2 * tests))
 
     def _members(self, shift: Shift) -> Flags:
         return np.asarray(self._groupings[shift.grouping].codes == shift.level)
@@ -102,6 +107,17 @@ class _Search:
         best = int(np.argmax([each.max() for each in scores]))
         return Shift(best, int(scores[best].argmax())) if scores[best].max() > self._threshold else None
 
+    def _or_whole_book(self, found: Shift, shifts: list[Shift]) -> Shift:
+        whole_book = Shift(len(self._groupings) - 1, 0)
+        if any(shift.grouping == whole_book.grouping for shift in [*shifts, found]):
+            return found
+        multipliers = self._multipliers(self._fitted([*shifts, whole_book]))
+        change = self._groupings[found.grouping].change(multipliers)
+        # The whole book's multiplier takes up part of the segment's own change, in proportion to its size.
+        share_of_rest = 1 - change.now.expected[found.level] / change.now.expected.sum()
+        is_distinct = share_of_rest > 0 and _z_scores(change)[found.level] > _CLEAR_CONTRAST * share_of_rest**0.5
+        return found if is_distinct else whole_book
+
     def _is_needed(self, shift: Shift, others: list[Shift]) -> bool:
         change = self._groupings[shift.grouping].change(self._multipliers(others))
         return bool(_z_scores(change)[shift.level] > self._threshold)
@@ -109,7 +125,7 @@ class _Search:
     def run(self) -> list[Shift]:
         shifts: list[Shift] = []
         while len(shifts) < _MOST_SHIFTS and (found := self._clearest_beyond(shifts)):
-            shifts = self._fitted([*shifts, found])
+            shifts = self._fitted([*shifts, self._or_whole_book(found, shifts)])
         # An early one may only have been the echo of later ones.
         for at in reversed(range(len(shifts) - 1)):
             others = shifts[:at] + shifts[at + 1 :]
@@ -118,6 +134,6 @@ class _Search:
         return shifts
 
 
-def find_shifts(groupings: list[Grouping]) -> list[Shift]:
-    """Return the changes that chance does not explain, with the clearest first."""
-    return _Search(groupings).run()
+def find_shifts(groupings: list[Grouping], false_alarm_rate: float) -> list[Shift]:
+    """Return the changes that chance does not explain, with the clearest first. The whole book is the last grouping."""
+    return _Search(groupings, false_alarm_rate).run()

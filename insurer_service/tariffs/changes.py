@@ -17,7 +17,7 @@ from insurer_service.tariffs.check import check_promotion
 from insurer_service.tariffs.editing import Editor, editing, promotion_in
 from insurer_service.tariffs.history import require_known, start_of, stored_state, switch_for
 from insurer_service.tariffs.moments import in_words
-from insurer_service.tariffs.persons import HOW_TO_NAME, named_asker, require_second_person
+from insurer_service.tariffs.persons import how_to_name, named_asker, require_second_person
 from insurer_service.tariffs.records import OPEN, PromotionRecord, Switch, Tariff
 from shared.errors import ConflictError, InputError, quoted
 from shared.storage.idempotency import reserve
@@ -58,9 +58,9 @@ def _later_changes(editor: Editor, start: datetime) -> list[str]:
 
 
 def _waiting_notes(promotion: PromotionRecord) -> list[str]:
-    notes = [f"Promotion {promotion.number} has changed nothing yet. It waits for a second person's approval."]
+    notes = ["This promotion changes nothing until a second person approves it."]
     if promotion.asked.person is None:
-        advice = HOW_TO_NAME.format(token=promotion.asked.token)
+        advice = how_to_name(promotion.asked.token)
         notes.append(f"It cannot be approved while your token names no person. {advice}")
     return notes
 
@@ -181,7 +181,8 @@ def roll_back(call: Call, key: str | None = None) -> Tariff:
     """Undo, from now on, the last promotion that still stands. So repeated rollbacks walk further back."""
     with editing(call.insurer, call.name, dry_run=call.dry_run) as editor:
         history = require_known(editor.state()).history
-        _, is_new = reserve(editor.connection, "rollbacks", key, call.name.encode())
+        request = f"{call.name} {call.reason}" if call.reason else call.name
+        _, is_new = reserve(editor.connection, "rollbacks", key, request.encode())
         if is_new:
             fallback = history[-1].fallback if history else None
             if fallback is None:
@@ -200,3 +201,18 @@ def roll_back(call: Call, key: str | None = None) -> Tariff:
             )
             editor.append(switch)
         return _answer(editor, None, _later_changes(editor, editor.now))
+
+
+def with_next_change_checked(insurer: Insurer, tariff: Tariff) -> Tariff:
+    """Add the warnings of the next scheduled promotion, which a change makes follow another model."""
+    changed = tariff.promotion
+    if changed and (changed.status in ("waiting", "rejected") or (changed.cancelled and not changed.effective_from)):
+        return tariff
+    replaced = tariff.model
+    for each in sorted((each for each in tariff.pending if each.status == "scheduled"), key=start_of):
+        if changed is None or start_of(each) > start_of(changed):
+            found = check_promotion(insurer, replaced or None, each.model)
+            new = [f"For promotion {each.number}: {warning}" for warning in found if warning not in each.warnings]
+            return tariff.model_copy(update={"warnings": tariff.warnings + new})
+        replaced = each.model
+    return tariff

@@ -6,10 +6,15 @@ import sqlalchemy as sa
 
 from insurer_service.tariffs.records import Act
 from shared.errors import ConflictError, ForbiddenError
+from shared.sign_in.roles import SIGNED_IN_PREFIX
 from shared.storage import tokens
 from shared.storage.tokens import Caller
 
-HOW_TO_NAME = "An operator can name its holder, with `fairpremium insurer token name {token} PERSON`."
+
+def how_to_name(token: str) -> str:
+    if token.startswith(SIGNED_IN_PREFIX):
+        return "The provider's token lacks the claim that the service's OIDC_PERSON_CLAIM names."
+    return f"An operator can name its holder, with `fairpremium insurer token name {token} PERSON`."
 
 
 def _key(person: str) -> str:
@@ -26,8 +31,8 @@ def require_second_person(asked: Act, caller: Caller, *, approves: bool) -> None
     if is_same_name or asked.token == caller.token_id:
         raise ForbiddenError("You asked for this promotion, so a second person must decide it. You may cancel it.")
     if caller.person is None:
-        advice = HOW_TO_NAME.format(token=caller.token_id)
+        advice = how_to_name(caller.token_id)
         raise ForbiddenError(f"Your token names no person, so it cannot count as a second one. {advice}")
     if approves and asked.person is None:
-        advice = HOW_TO_NAME.format(token=asked.token)
+        advice = how_to_name(asked.token)
         raise ConflictError(f"The token that asked for this promotion names no person, so it may be yours. {advice}")

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 
 from insurer_service.dependencies import DryRun, Service
 from insurer_service.tariffs import changes, history
-from insurer_service.tariffs.changes import Call
+from insurer_service.tariffs.changes import Call, with_next_change_checked
 from insurer_service.tariffs.moments import Moment
 from insurer_service.tariffs.records import PromotionRecord, Status, Tariff
 from shared.options import Name, Options
@@ -52,25 +52,24 @@ CHANGES_QUOTES = [Depends(_refreshing_quotes, scope="function")]
 
 
 @router.put("/tariffs/{name}", dependencies=CHANGES_QUOTES)
-def promote_model(
-    name: PathName, body: Promotion, insurer: Service, caller: Calling, dry_run: DryRun = False
-) -> Tariff:
+def promote_model(name: PathName, body: Promotion, insurer: Service, caller: Calling, dry_run: DryRun) -> Tariff:
     """Checks a ready model, and puts it in force under this name. It may first wait for approval, or for its date."""
     call = Call(insurer, name, caller, body.reason, dry_run or body.dry_run)
-    return changes.promote(call, body.model, body.effective_from)
+    return with_next_change_checked(insurer, changes.promote(call, body.model, body.effective_from))
 
 
 @router.post("/tariffs/{name}/promotions/{number}/approval", dependencies=CHANGES_QUOTES)
 def approve_promotion(
-    name: PathName, number: Number, body: Decision, insurer: Service, caller: Calling, dry_run: DryRun = False
+    name: PathName, number: Number, body: Decision, insurer: Service, caller: Calling, dry_run: DryRun
 ) -> Tariff:
     """For someone other than the person who asked."""
-    return changes.approve(Call(insurer, name, caller, body.reason, dry_run), number)
+    call = Call(insurer, name, caller, body.reason, dry_run)
+    return with_next_change_checked(insurer, changes.approve(call, number))
 
 
 @router.post("/tariffs/{name}/promotions/{number}/rejection")
 def reject_promotion(
-    name: PathName, number: Number, body: Decision, insurer: Service, caller: Calling, dry_run: DryRun = False
+    name: PathName, number: Number, body: Decision, insurer: Service, caller: Calling, dry_run: DryRun
 ) -> Tariff:
     """For someone other than the person who asked."""
     return changes.reject(Call(insurer, name, caller, body.reason, dry_run), number)
@@ -78,15 +77,11 @@ def reject_promotion(
 
 @router.post("/tariffs/{name}/promotions/{number}/cancellation", dependencies=CHANGES_QUOTES)
 def cancel_promotion(
-    name: PathName,
-    number: Number,
-    insurer: Service,
-    caller: Calling,
-    body: Remark | None = None,
-    dry_run: DryRun = False,
+    name: PathName, number: Number, insurer: Service, caller: Calling, dry_run: DryRun, body: Remark | None = None
 ) -> Tariff:
     """For a promotion that waits for approval or for its date."""
-    return changes.cancel(Call(insurer, name, caller, body.reason if body else None, dry_run), number)
+    call = Call(insurer, name, caller, body.reason if body else None, dry_run)
+    return with_next_change_checked(insurer, changes.cancel(call, number))
 
 
 @router.post("/tariffs/{name}/rollback", dependencies=CHANGES_QUOTES)
@@ -94,12 +89,13 @@ def roll_back_tariff(
     name: PathName,
     insurer: Service,
     caller: Calling,
+    dry_run: DryRun,
     body: Remark | None = None,
-    dry_run: DryRun = False,
     idempotency_key: IdempotencyKey = None,
 ) -> Tariff:
     """Puts the previous model back in force, at once. Scheduled changes stay, and the answer warns of them."""
-    return changes.roll_back(Call(insurer, name, caller, body.reason if body else None, dry_run), idempotency_key)
+    call = Call(insurer, name, caller, body.reason if body else None, dry_run)
+    return with_next_change_checked(insurer, changes.roll_back(call, idempotency_key))
 
 
 @router.get("/tariffs")

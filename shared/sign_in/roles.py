@@ -10,6 +10,8 @@ from shared.serving.settings import ServiceSettings
 from shared.storage.tokens import Caller, is_person
 
 Claims = dict[str, Any]
+# Starts the id under which a provider's token is recorded.
+SIGNED_IN_PREFIX = "oidc-"
 # These hold one text with spaces between its values.
 _SPACED_CLAIMS = ("scope", "scp")
 _ACTS_FOR_AN_INSURER = "custodian"
@@ -35,7 +37,7 @@ def _only_value(claims: Claims, name: str | None) -> str | None:
 def _token_id(claims: Claims) -> str:
     """All of one subject's tokens share it. It has the 16 characters that a history keeps."""
     subject = f"{claims['iss']}\0{claims['sub']}".encode(errors="backslashreplace")
-    return f"oidc-{hashlib.sha256(subject).hexdigest()[:11]}"
+    return f"{SIGNED_IN_PREFIX}{hashlib.sha256(subject).hexdigest()[:11]}"
 
 
 def callers_in(claims: Claims, settings: ServiceSettings) -> list[Caller]:

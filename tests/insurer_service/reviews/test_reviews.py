@@ -251,3 +251,40 @@ def test_the_command_says_the_cost_first_and_sends_no_attribute(system, fitted, 
     assert "sex" not in system.http("insurer", "actuary").get(f"/v1/portfolios/{found['portfolio']}").json()["columns"]
     cli("model", "reviews", fitted.id, "--page", tmp_path / "trend.html", "--connection", system.file)
     assert "The latest audit" in (tmp_path / "trend.html").read_text()
+
+
+def test_a_rise_in_every_claim_is_not_blamed_on_a_segment_that_holds_most_of_the_book(system):
+    def book_of(seed):
+        frame = small_book(10_000, seed).with_row_index()
+        return frame.with_columns(fleet=pl.when(pl.col("index") % 25 == 0).then(pl.lit("yes")).otherwise(pl.lit("no")))
+
+    model = system.fit(book_of(30), response="amount", family="tweedie", features=["age", "fleet"])
+    for seed in range(31, 36):
+        inflated = book_of(seed).with_columns(pl.col("amount") * 1.3)
+        assert alarms(review(system, model, inflated)) == [("claims", None, None)]
+    all_but_fleets = book_of(31).with_columns(pl.col("amount") * pl.when(pl.col("fleet") == "no").then(2).otherwise(1))
+    assert alarms(review(system, model, all_but_fleets)) == [("claims", "fleet", "no")]
+
+
+def test_a_whole_premium_also_has_its_numbers_of_claims_reviewed(system, fitted):
+    model, newer = system.fit(small_book(ROWS, seed=10), **WHOLE), small_book(ROWS, seed=12)
+    more_often = with_more_claims(newer, pl.col("region") == "east")
+    found, of_counts_alone = review(system, model, more_often), review(system, fitted, more_often)
+    assert alarms(found) == [("frequency", "region", "east")]
+    assert found["frequency"] == pytest.approx(of_counts_alone["actual_over_expected"], rel=0.002)
+    assert of_counts_alone["frequency"] is None
+    assert b"For the number of claims" in system.actuary.trend(model.id)
+
+
+def test_a_review_says_what_could_make_it_mislead(system, fitted):
+    def warnings(frame):
+        return review(system, fitted, frame, dry_run=True)["warnings"]
+
+    own, newer, first = small_book(ROWS, seed=10), small_book(ROWS, seed=12), pl.int_range(pl.len()) == 0
+    assert has(warnings(own), "the file that the model was fitted on")
+    assert has(warnings(pl.concat([newer, own])), "repeats rows", "30,000 rows")
+    assert warnings(newer.with_columns(own["id"])) == []
+    unexposed = newer.with_columns(years=pl.when(pl.col("claims") > 2).then(0).otherwise("years"))
+    share = newer.filter(pl.col("claims") > 2)["claims"].sum() / newer["claims"].sum()
+    assert has(warnings(unexposed), f"{share:.1%} of the claims have no exposure")
+    assert has(warnings(newer.with_columns(claims=pl.when(first).then(5000).otherwise("claims"))), "alone", "can hide")
