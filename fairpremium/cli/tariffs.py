@@ -38,6 +38,8 @@ def _outcome(tariff: dict[str, Any]) -> str:
     if promotion["status"] == "scheduled":
         return f"Promotion {promotion['number']} of {name} is scheduled for {_when(promotion['effective_from'])}"
     state = "waits for approval" if promotion["status"] == "waiting" else f"is {promotion['status']}"
+    if promotion["status"] == "waiting" and promotion["effective_from"]:
+        state += f", to start at {_when(promotion['effective_from'])}"
     return f"Promotion {promotion['number']} of {name} {state}"
 
 

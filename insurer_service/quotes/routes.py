@@ -7,6 +7,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
+from insurer_service.dependencies import refuse_misplaced
 from insurer_service.quotes.desk import QuoteDesk
 from shared import limits
 from shared.errors import NotFoundError
@@ -84,4 +85,6 @@ async def quote_model(request: Request) -> Response:
 async def quote_tariff(request: Request) -> Response:
     """The same, from the model that is in force under this name, now or `on` another date."""
     desk: QuoteDesk = request.app.state.desk
+    if request.scope["query_string"]:
+        refuse_misplaced(request, "on")
     return _JsonBytes(await desk.answer_tariff(_path_name(request, "name"), await request.body()))

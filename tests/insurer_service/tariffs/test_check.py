@@ -66,3 +66,14 @@ def test_an_audit_beyond_tolerance_is_named_with_the_price_that_it_is_about(syst
     audited = system.fit(book, current_premium="premium")
     found = system.actuary.promote(new_name(), audited.id)["warnings"]
     assert has(found, "audit of the price 'premium'", "beyond tolerance", "not of the model's own price")
+
+
+def test_a_scheduled_promotion_is_checked_again_when_it_would_follow_another_model(system, book, model):
+    actuary, name, by_age = system.actuary, new_name(), system.fit(book, features=["age"]).id
+    actuary.promote(name, by_age)
+    actuary.promote(name, model.id, effective_from=from_now(days=1))
+    assert actuary.promote(name, repricings(system, model, 1)[0], effective_from=from_now(days=2))["warnings"] == []
+    needs_region = "For promotion 3: The model needs a new field, 'region'"
+    assert has(actuary.cancel_promotion(name, 2)["warnings"], needs_region)
+    assert not has(actuary.promote(name, model.id)["warnings"], "For promotion 3")
+    assert has(actuary.roll_back(name)["warnings"], needs_region)

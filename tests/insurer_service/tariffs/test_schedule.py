@@ -94,7 +94,9 @@ def test_the_past_cannot_be_changed(system, models):
     assert model_on(system, name, first) == models[0]
 
 
-@pytest.mark.parametrize("moment", [2030, "soon", "31/12/2030", "2030-02-30", "0001-01-01T00:00+14:00", True, ["2030"]])
+@pytest.mark.parametrize(
+    "moment", [2030, "soon", "31/12/2030", "2030-02-30", "2030-03-01+01:00", "0001-01-01T00:00+14:00", True, ["2030"]]
+)
 def test_a_bad_time_is_refused(system, models, moment):
     http, name = system.http("insurer", "actuary"), new_name()
     system.actuary.promote(name, models[0])
@@ -136,3 +138,25 @@ def test_the_functions_of_earlier_releases_still_switch_a_tariff(system, models)
     for each in models[:2]:
         earlier_calls.promote(system.insurer, name, each, "token")
     assert earlier_calls.roll_back(system.insurer, name, "token", None).model == models[0]
+
+
+def test_a_misspelt_or_misplaced_parameter_is_refused_and_not_ignored(system, models):
+    http, name = system.http("insurer", "actuary"), new_name()
+    system.actuary.promote(name, models[0])
+    for query in ("dryrun=true", "dry-run=true", "dryRun=true", "effective_from=2030-01-01"):
+        assert http.put(f"/v1/tariffs/{name}?{query}", json={"model": models[1]}).status_code == 422
+    assert system.actuary.tariff(name)["model"] == models[0]
+    assert http.post(f"/v1/tariffs/{name}/quotes?on=2030-01-01", json={"policies": [POLICY]}).status_code == 422
+    assert http.post(f"/v1/tariffs/{name}/quotes?trace=1", json={"policies": [POLICY]}).status_code == 200
+
+
+def test_a_rollbacks_key_with_another_reason_is_refused(system, models):
+    http, name = system.http("insurer", "actuary"), new_name()
+    for each in models[:3]:
+        system.actuary.promote(name, each)
+    answers = [
+        http.post(f"/v1/tariffs/{name}/rollback", json={"reason": reason}, headers={"Idempotency-Key": name})
+        for reason in ("Too dear", "Too dear", "Too cheap")
+    ]
+    assert [answer.status_code for answer in answers] == [200, 200, 409]
+    assert system.actuary.tariff(name)["model"] == models[1]
