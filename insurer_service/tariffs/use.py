@@ -19,6 +19,7 @@ def use_of(insurer: Insurer, model: str) -> dict[str, Any]:
         periods += [
             {
                 "tariff": state.name,
+                "is_rollback": switch.action == "rollback",
                 "start": in_words(start_of(switch)),
                 "end": end,
                 "asked_by": switch.person or f"token {switch.token}",

@@ -56,7 +56,8 @@ def _facts(model: ReadyModel) -> dict[str, Value]:
 def _period_in_words(period: dict[str, Any]) -> str:
     until = f" until {period['end']}" if period["end"] else ""
     approval = f", and approved by {period['approved_by']}" if period["approved_by"] else ""
-    return f"{period['tariff']}, from {period['start']}{until}. Asked for by {period['asked_by']}{approval}."
+    action = "Rolled back to" if period["is_rollback"] else "Asked for"
+    return f"{period['tariff']}, from {period['start']}{until}. {action} by {period['asked_by']}{approval}."
 
 
 def _style_of_fact(value: Value) -> str:
