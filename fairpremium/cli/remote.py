@@ -275,10 +275,16 @@ def export(
 
 
 @model.command("delete")
-def delete_model(source: ModelId, connection: Connection) -> None:
+def delete_model(
+    source: ModelId,
+    connection: Connection,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check that it could be deleted.")] = False,
+) -> None:
     """Delete a model with its reviews, unless a tariff or another model needs it."""
     with fairpremium.InsurerClient.from_connection(connection) as client:
-        client.delete_model(source)
+        client.delete_model(source, dry_run=dry_run)
+    if dry_run:
+        print("Nothing was changed. The model could be deleted")
 
 
 @app.command()

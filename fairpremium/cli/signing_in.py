@@ -18,7 +18,7 @@ app, insurer, ttp = typer.Typer(), typer.Typer(), typer.Typer()
 
 ClientId = Annotated[str, typer.Option(help="The public client that the provider knows the command line as.")]
 OutDirectory = Annotated[Path, typer.Option(help="A directory for the connection file and its certificates.")]
-Scope = Annotated[str, typer.Option(help="The scopes to ask the provider for.")]
+Scope = Annotated[str, typer.Option(help="All the scopes to ask for. Keep offline_access, which renews a sign-in.")]
 Parameters = Annotated[
     list[str] | None, typer.Option(help="NAME=VALUE to send to the provider, such as resource=URL. May be repeated.")
 ]

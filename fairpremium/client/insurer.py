@@ -142,6 +142,6 @@ class InsurerClient(TariffCalls, ReviewCalls):
         """Return the model as a file for a rating engine, or as a workbook to file."""
         return self._call("GET", "models", model, "export", params={"format": format}).content
 
-    def delete_model(self, model: str) -> None:
+    def delete_model(self, model: str, *, dry_run: bool = False) -> None:
         """Delete a model with its reviews. It is refused while a tariff or another model needs it."""
-        self._call("DELETE", "models", model)
+        self._call("DELETE", "models", model, params={"dry_run": dry_run})

@@ -46,7 +46,8 @@ def _needs_of_models(connection: sa.Connection, doomed: list[str]) -> list[str]:
 def _require_finished(connection: sa.Connection, doomed: list[str]) -> None:
     for model in doomed:
         if (status := store.describe(connection, model).status) in ("queued", "running"):
-            raise ConflictError(f"The model {model} is {status}. Wait for it or cancel it, and then delete.")
+            role = "" if model == doomed[0] else ", a fit that was made for this one,"
+            raise ConflictError(f"The model {model}{role} is {status}. Wait for it or cancel it, and then delete.")
 
 
 def delete_model(insurer: Insurer, model: str, *, dry_run: bool = False) -> list[str]:
