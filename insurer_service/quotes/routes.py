@@ -67,6 +67,13 @@ class _JsonBytes(Response):
         self.raw_headers = [(b"content-length", b"%d" % len(body)), (b"content-type", b"application/json")]
 
 
+async def _body(request: Request) -> bytes:
+    """The gate has gathered the body into one message, so Starlette's stream would only cost time."""
+    message = await request.receive()
+    first: bytes = message.get("body", b"")
+    return first + await request.body() if message.get("more_body") else first
+
+
 def _path_name(request: Request, parameter: str) -> str:
     name: str = request.path_params[parameter]
     if not _NAME.fullmatch(name):
@@ -78,7 +85,7 @@ def _path_name(request: Request, parameter: str) -> str:
 async def quote_model(request: Request) -> Response:
     """Fair prices, per unit of exposure. Fields that the model does not use are ignored."""
     desk: QuoteDesk = request.app.state.desk
-    return _JsonBytes(await desk.answer(_path_name(request, "id"), await request.body()))
+    return _JsonBytes(await desk.answer(_path_name(request, "id"), await _body(request)))
 
 
 @router.post("/tariffs/{name}/quotes", **_described("name", TariffQuoteRequest))
@@ -87,4 +94,4 @@ async def quote_tariff(request: Request) -> Response:
     desk: QuoteDesk = request.app.state.desk
     if request.scope["query_string"]:
         refuse_misplaced(request, "on")
-    return _JsonBytes(await desk.answer_tariff(_path_name(request, "name"), await request.body()))
+    return _JsonBytes(await desk.answer_tariff(_path_name(request, "name"), await _body(request)))
