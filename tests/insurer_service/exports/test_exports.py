@@ -93,7 +93,7 @@ def run_onnx(content, policies):
 def test_onnx_equals_the_quotes(system, models, label):
     found = run_onnx(system.actuary.export(models[label], "onnx"), [*POLICIES, {"age": 30, "region": "mars"}])
     quotes = pl.DataFrame(system.actuary.quote(models[label], POLICIES).quotes)
-    assert list(found) == quotes.columns
+    assert list(found) == [name for name in quotes.columns if name != "warnings"]
     for name, prices in found.items():
         np.testing.assert_allclose(prices[:-1], quotes[name], rtol=1e-9)
         assert np.isnan(prices[-1])
