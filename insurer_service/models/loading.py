@@ -28,7 +28,7 @@ def yearly_price_column(spec: ModelSpec) -> str:
 
 
 def _with_yearly_price(table: Table, spec: ModelSpec, exposure: Floats) -> Table:
-    if (charged := yearly_premium(Exposure(table, spec), exposure)) is None:
+    if (charged := yearly_premium(table, spec, Exposure(table, spec), exposure)) is None:
         return table
     mean = np.average(charged, weights=exposure)
     return table.with_numbers({yearly_price_column(spec): np.where(charged > 0, charged, mean)}, [])

@@ -96,7 +96,7 @@ class Book:
         return plain
 
     def current_premium(self) -> Floats | None:
-        return yearly_premium(self.exposure, self.v)
+        return yearly_premium(self.table, self.spec, self.exposure, self.v)
 
     def _premium_warnings(self) -> list[str]:
         """A file does not say whether its premiums are written or earned, but the rows that `as_of` cut show it."""
@@ -164,14 +164,14 @@ def _required_where(table: Table, name: str, needed: Flags) -> Floats:
     return np.nan_to_num(values)
 
 
-def yearly_premium(exposure: Exposure, v: Floats) -> Floats | None:
+def yearly_premium(table: Table, spec: ModelSpec, exposure: Exposure, v: Floats) -> Floats | None:
     """Return the premium charged today, per unit of exposure.
 
     The column is a total over the row's term, of which `as_of` may have cut a part.
     """
-    if exposure.spec.current_premium is None:
+    if spec.current_premium is None:
         return None
-    total = _required_where(exposure.table, exposure.spec.current_premium, v > 0)
+    total = _required_where(table, spec.current_premium, v > 0)
     return np.asarray(np.divide(total, exposure.term, out=np.zeros_like(total), where=v > 0))
 
 
