@@ -8,8 +8,8 @@ import numpy as np
 
 from insurer_service.comparison.pair import Pair
 from insurer_service.pricing.partly import read_leniently
-from insurer_service.pricing.segments import SMALLEST_SEGMENT, shown_factor
-from insurer_service.transforms.factors import Factor, LevelFactor
+from insurer_service.pricing.segments import SMALLEST_SEGMENT, shown_codes, shown_factor
+from insurer_service.transforms.factors import Factor
 from shared.records import Floats
 from shared.tables.table import Table
 from shared.tables.text import fold
@@ -82,7 +82,7 @@ class Moves:
         if not np.isfinite(values).any():
             return []
         shown = shown_factor(factor, values)
-        codes = values if isinstance(shown, LevelFactor) else shown.bands(values)
+        codes = shown_codes(shown, values)
         shares = np.bincount(codes, self.exposure) / self.exposure.sum()
         old = np.bincount(codes, self.exposure * self.old)
         new = np.bincount(codes, self.exposure * self.new)

@@ -30,12 +30,16 @@ def shown_factor(factor: Factor, values: np.ndarray) -> LevelFactor | BandFactor
     return _for_display(factor, values) if isinstance(factor, NumberFactor) else factor
 
 
+def shown_codes(shown: LevelFactor | BandFactor, values: np.ndarray) -> Indices:
+    """Return each value's level of a shown factor."""
+    return values if isinstance(shown, LevelFactor) else shown.bands(values)
+
+
 def segments_of(factor: Factor, table: Table) -> tuple[Indices, list[str]]:
     """Return each row's level of the shown factor, and the levels' labels."""
     values: np.ndarray = factor.from_table(table)
     shown = shown_factor(factor, values)
-    codes = values if isinstance(shown, LevelFactor) else shown.bands(values)
-    return codes, shown.labels
+    return shown_codes(shown, values), shown.labels
 
 
 def control_cells(controls: list[Factor], table: Table) -> Indices:

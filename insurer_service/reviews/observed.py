@@ -9,7 +9,7 @@ from pydantic import Field
 
 from insurer_service.models.extract import Extract
 from insurer_service.pricing.partly import PartlyPriced, read_leniently
-from insurer_service.pricing.segments import shown_factor
+from insurer_service.pricing.segments import shown_codes, shown_factor
 from insurer_service.reviews.experience import Experience, Rows
 from insurer_service.transforms.factors import BandFactor, LevelFactor
 from shared.errors import InputError
@@ -76,8 +76,7 @@ class Observed:
         return replace(rows, actual=counts[chosen], expected=expected)
 
     def codes(self, factor: LevelFactor | BandFactor) -> Indices:
-        values = read_leniently(factor, self.extract.table).values
-        return values if isinstance(factor, LevelFactor) else factor.bands(values)
+        return shown_codes(factor, read_leniently(factor, self.extract.table).values)
 
     def as_baseline(self) -> Baseline:
         """The extract must be the model's own portfolio."""
