@@ -33,10 +33,6 @@ class Source:
     claims: str | None = None
     as_of: date | None = None
 
-    @classmethod
-    def of_fit(cls, model: ReadyModel) -> "Source":
-        return cls(model.plan.portfolio, model.plan.claims, model.plan.spec.as_of)
-
 
 @dataclass(frozen=True)
 class Extract:
@@ -155,3 +151,9 @@ def open_extract(insurer: Insurer, model: ReadyModel, source: Source) -> Extract
     claims = source.claims or (model.plan.claims if source.portfolio == model.plan.portfolio else None)
     claims_file = portfolios.load(insurer, claims) if claims else None
     return Extract(model, Source(source.portfolio, claims, source.as_of), policies, claims_file)
+
+
+def open_fitted_extract(insurer: Insurer, model: ReadyModel) -> Extract:
+    """Open the files that the model was fitted on. A NotFoundError means that one has been deleted."""
+    plan = model.fitted.plan
+    return open_extract(insurer, model.fitted, Source(plan.portfolio, plan.claims, plan.spec.as_of))

@@ -6,7 +6,7 @@ of those who had a claim, and nearly all of those who had none.
 
 import numpy as np
 
-from insurer_service.models.extract import Source, open_extract
+from insurer_service.models.extract import open_fitted_extract
 from insurer_service.models.ready import ReadyModel
 from insurer_service.party import Insurer
 from insurer_service.portfolios.book import Book
@@ -21,7 +21,7 @@ _FEWEST_CLAIMANTS = 20
 
 def _fitted_book(insurer: Insurer, model: ReadyModel) -> Book | None:
     try:
-        return open_extract(insurer, model.fitted, Source.of_fit(model.fitted)).book
+        return open_fitted_extract(insurer, model).book
     except NotFoundError:
         return None
 

@@ -5,7 +5,7 @@ import uuid
 import sqlalchemy as sa
 
 from insurer_service.models import store as models
-from insurer_service.models.extract import Source, open_extract
+from insurer_service.models.extract import open_fitted_extract
 from insurer_service.models.ready import ReadyModel
 from insurer_service.party import Insurer
 from insurer_service.pricing.records import Plan
@@ -21,7 +21,7 @@ _SCOPE = "reviews"
 def baseline_of(insurer: Insurer, model: ReadyModel) -> Baseline:
     def work_out() -> bytes:
         try:
-            own = open_extract(insurer, model.fitted, Source.of_fit(model.fitted))
+            own = open_fitted_extract(insurer, model)
         except NotFoundError:
             raise ConflictError(
                 "A review compares with the portfolio that the model was fitted on, and that was deleted under an "
