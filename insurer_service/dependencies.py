@@ -21,11 +21,10 @@ async def _insurer(request: Request) -> Insurer:
 Service = Annotated[Insurer, Depends(_insurer)]
 
 
-def refuse_misplaced(request: Request, *keys: str) -> None:
-    """Other parameters are ignored, as ever. Ignoring one of these would give a wrong price or a wrong date."""
-    for key in keys:
-        if key in request.query_params:
-            raise InputError(f"Send `{key}` in the body, and not in the query.")
+def refuse_misplaced(request: Request, key: str) -> None:
+    """Other parameters are ignored, as ever. Ignoring this one would give a wrong price or a wrong date."""
+    if key in request.query_params:
+        raise InputError(f"Send `{key}` in the body, and not in the query.")
 
 
 async def _dry_run(

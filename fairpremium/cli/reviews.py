@@ -59,12 +59,11 @@ def compare(
     as_json: console.AsJson = False,
 ) -> None:
     """Compare two models' prices, deviances and audits on one portfolio."""
+    day = as_of.date() if as_of else None
     with fairpremium.InsurerClient.from_connection(connection) as client:
-        figures = client.compare(old, new, portfolio, claims=claims, as_of=as_of.date() if as_of else None)
+        figures = client.compare(old, new, portfolio, claims=claims, as_of=day)
         if page:
-            page.write_bytes(
-                client.comparison_page(old, new, portfolio, claims=claims, as_of=as_of.date() if as_of else None)
-            )
+            page.write_bytes(client.comparison_page(old, new, portfolio, claims=claims, as_of=day))
     if as_json:
         console.show_json(figures)
     else:
